@@ -1,0 +1,97 @@
+"""A site, as its file or Home Assistant's config entries describe it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from fieldbridge.faults import Problem
+from fieldbridge.profile import Framing, Parity, Profile
+
+
+class Transport(StrEnum):
+    SERIAL = "serial"
+    TCP = "tcp"
+    RTU_OVER_TCP = "rtu+tcp"
+    SIMULATED = "sim"
+
+
+class Anonymous(StrEnum):
+    """What an OPC UA client may do without logging in."""
+
+    NONE = "none"
+    READ = "read"
+    WRITE = "write"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class DeviceConfig:
+    name: str
+    profile: Profile
+    address: int
+    poll_interval: float = 1
+    framing: Framing = Framing.RTU
+    unverified_controls: bool = False
+    options: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class BusConfig:
+    url: str
+    name: str = "bus1"
+    baudrate: int = 9600
+    databits: int = 8
+    parity: Parity = Parity.NONE
+    stopbits: float = 1
+    timeout: float = 0.5
+    echo: bool | None = None
+    """Whether the adapter hands back what is sent. None finds out."""
+    devices: tuple[DeviceConfig, ...] = ()
+
+    @property
+    def transport(self) -> Transport:
+        scheme, separator, _ = self.url.partition("://")
+        return Transport(scheme.lower()) if separator else Transport.SERIAL
+
+    @property
+    def gateway(self) -> tuple[str, int]:
+        """The host and port of a bus on the network."""
+        parts = urlsplit(self.url)
+        return parts.hostname or "", parts.port or 502
+
+    @property
+    def character_time(self) -> float:
+        """Seconds that one byte takes on the wire."""
+        parity_bits = self.parity is not Parity.NONE
+        return (1 + self.databits + parity_bits + self.stopbits) / self.baudrate
+
+    @property
+    def frame_gap(self) -> float:
+        """The silence between frames that the Modbus serial line specification asks for."""
+        return max(3.5 * self.character_time, 0.00175)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class HistoryConfig:
+    enabled: bool = True
+    days: float = 7
+    megabytes: float = 500
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class OpcUaConfig:
+    host: str = "127.0.0.1"
+    port: int = 4840
+    anonymous: Anonymous = Anonymous.READ
+    unencrypted: bool = True
+    state_dir: Path | None = None
+    """Holds certificates, users and history. None uses a temporary folder."""
+    history: HistoryConfig = HistoryConfig()
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class SiteConfig:
+    buses: tuple[BusConfig, ...]
+    opcua: OpcUaConfig = OpcUaConfig()
+    warnings: tuple[Problem, ...] = ()

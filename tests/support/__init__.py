@@ -1,0 +1,37 @@
+"""What tests of every part share."""
+
+import asyncio
+import inspect
+import os
+import socket
+import time
+
+import pytest
+
+
+async def until(condition, timeout=30):
+    """Wait for `condition()`, which may be a coroutine, to be true, and return its value."""
+    deadline = time.monotonic() + timeout
+    while True:
+        value = condition()
+        if inspect.isawaitable(value):
+            value = await value
+        if value:
+            return value
+        assert time.monotonic() < deadline, f"still false after {timeout} s"
+        await asyncio.sleep(0.005)
+
+
+def need(found, what):
+    """Skip a test whose outside tool is missing. In CI that is a failure."""
+    if found:
+        return
+    if os.environ.get("CI") == "true":
+        pytest.fail(f"needs {what}")
+    pytest.skip(f"needs {what}")
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
