@@ -1,0 +1,16 @@
+"""The `fieldbridge` command."""
+
+import sys
+
+INTERRUPTED = 130
+"""The shell's status for a command that was stopped before it was done."""
+
+
+def main() -> None:
+    try:
+        # Imported here, so that a Ctrl-C during the imports ends quietly too.
+        from fieldbridge_cli.app import run_command
+
+        run_command(sys.argv[1:])
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)

@@ -1,0 +1,3 @@
+from fieldbridge_cli import main
+
+main()
