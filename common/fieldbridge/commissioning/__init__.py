@@ -1,0 +1,25 @@
+"""Finding the devices on a line, and changing their addresses and line settings."""
+
+from fieldbridge.commissioning.applying import Result, apply_change
+from fieldbridge.commissioning.errors import CommissioningError, Reason
+from fieldbridge.commissioning.fingerprints import Verdict, matches
+from fieldbridge.commissioning.planning import Plan, plan_change
+from fieldbridge.commissioning.searching import Find, Progress, identify, search
+from fieldbridge.commissioning.settings import Settings, choices
+
+__all__ = [
+    "CommissioningError",
+    "Find",
+    "Plan",
+    "Progress",
+    "Reason",
+    "Result",
+    "Settings",
+    "Verdict",
+    "apply_change",
+    "choices",
+    "identify",
+    "matches",
+    "plan_change",
+    "search",
+]

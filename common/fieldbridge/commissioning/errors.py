@@ -1,0 +1,29 @@
+"""Why a search or a change did not go through."""
+
+from enum import StrEnum
+
+from fieldbridge.faults import FieldbridgeError
+
+
+class Reason(StrEnum):
+    UNSUPPORTED = "unsupported"
+    """The profile does not say how to make this change."""
+    INVALID_VALUE = "invalid_value"
+    LINE_DOWN = "line_down"
+    SILENT = "silent"
+    GARBLED = "garbled"
+    MISMATCH = "mismatch"
+    """What answers is not the model that the profile describes."""
+    UNSURE = "unsure"
+    """The profile's fingerprint cannot tell what answers."""
+    ADDRESS_TAKEN = "address_taken"
+    NOT_CHANGED = "not_changed"
+    """A write was refused, was not sent, or had no effect."""
+    UNCONFIRMED = "unconfirmed"
+    """A write may have run, and the device does not show whether it did."""
+
+
+class CommissioningError(FieldbridgeError):
+    def __init__(self, reason: Reason, text: str) -> None:
+        super().__init__(text)
+        self.reason = reason

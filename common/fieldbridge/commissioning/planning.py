@@ -1,0 +1,269 @@
+"""Working out a change of address or line settings, and whether it is safe. It only reads."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from fieldbridge.bus import Bus
+from fieldbridge.commissioning.errors import CommissioningError, Reason
+from fieldbridge.commissioning.fingerprints import Verdict, judge, probe_for
+from fieldbridge.commissioning.probe import ANY_READ, Probe, first_read, is_silence
+from fieldbridge.commissioning.settings import (
+    LABELS,
+    Settings,
+    behind_gateway,
+    choices,
+    fields_of,
+    store_in,
+    stored_in,
+    tuned,
+)
+from fieldbridge.config import DeviceConfig, Transport
+from fieldbridge.profile import Framing, Parity, Profile, Table, Value
+from fieldbridge.protocol.requests import Read
+
+Registers = Mapping[int, int | None]
+"""The content of each commissioning register, None for one that cannot be read."""
+
+_DOUBTS = {
+    Verdict.SILENT: (Reason.SILENT, "nothing answers; check the wiring, address and line settings"),
+    Verdict.GARBLED: (
+        Reason.GARBLED,
+        "the replies are garbled; two devices may share the address, so connect one at a time",
+    ),
+    Verdict.MISMATCH: (
+        Reason.MISMATCH,
+        "what answers does not match the fingerprint of {profile}, "
+        "and the same registers mean something else on another device",
+    ),
+    Verdict.UNSURE: (
+        Reason.UNSURE,
+        "the fingerprint of {profile} cannot tell whether this is that model, "
+        "and the same registers mean something else on another device",
+    ),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """One register to write."""
+
+    register: int
+    word: int
+    changes: Mapping[str, Value]
+    reads_back: bool
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Plan:
+    device: DeviceConfig
+    before: Settings
+    after: Settings
+    registers: Registers
+    steps: tuple[Step, ...]
+    """Empty if the device has these settings already."""
+    summary: list[str]
+    """The change and what follows from it, for the person who is asked to agree."""
+
+
+async def plan_change(
+    bus: Bus,
+    device: DeviceConfig,
+    address: int | None = None,
+    baudrate: int | None = None,
+    parity: Parity | None = None,
+    stopbits: float | None = None,
+    factory_reset: bool = False,
+) -> Plan:
+    """Check the device and the place that it would move to, or raise `CommissioningError`."""
+    profile = device.profile
+    given = zip(LABELS, (address, baudrate, parity, stopbits), strict=True)
+    asked: dict[str, Value] = {key: value for key, value in given if value is not None}
+    _check_request(profile, asked, factory_reset)
+
+    registers = await inspect(bus, device)
+    stored = _stored(profile, registers)
+    before = Settings.of(bus.config, device.address)
+    if behind_gateway(bus):
+        # The site does not know a gateway's serial settings, but the device does.
+        before = before.but({key: value for key, value in stored.items() if key != "address"})
+    steps = _reset_steps(profile) if factory_reset else _steps(profile, asked, before, registers)
+    # A power cycle also brings in whatever was stored earlier.
+    after = before.but(stored) if profile.commissioning.power_cycle and steps else before
+    for step in steps:
+        after = after.but(step.changes)
+
+    plan = Plan(
+        device=device,
+        before=before,
+        after=after,
+        registers=registers,
+        steps=steps,
+        summary=_summary(bus, device, before, after, factory_reset) if steps else [],
+    )
+    _check_reach(bus, plan)
+    if after != before:
+        await _check_vacant(bus, plan)
+    return plan
+
+
+async def inspect(bus: Bus, device: DeviceConfig) -> Registers:
+    """Make sure that the device is the profile's model, and read its settings."""
+    probe = probe_for(bus, device)
+    verdict = await judge(probe, device.profile)
+    registers: dict[int, int | None] = {}
+    for field in fields_of(device.profile).values():
+        if verdict is Verdict.MATCH:
+            answer = await probe.ask(Read(Table.HOLDING, field.register, 1))
+            registers[field.register] = (
+                int.from_bytes(answer) if isinstance(answer, bytes) else None
+            )
+            if is_silence(answer):
+                verdict = Verdict.SILENT
+    if probe.garbled:
+        verdict = Verdict.GARBLED
+    if verdict is not Verdict.MATCH:
+        reason, text = _DOUBTS[verdict]
+        text = text.format(profile=device.profile.name)
+        raise CommissioningError(reason, f"address {device.address}: {text}")
+    return registers
+
+
+def _check_request(profile: Profile, asked: Mapping[str, Value], factory_reset: bool) -> None:
+    if factory_reset == bool(asked):
+        raise CommissioningError(
+            Reason.INVALID_VALUE, "ask either for new settings or for a factory reset"
+        )
+    if factory_reset and profile.commissioning.factory_reset is None:
+        raise CommissioningError(Reason.UNSUPPORTED, f"{profile.name} has no factory reset")
+    possible = choices(profile)
+    for key, value in asked.items():
+        if key not in possible:
+            raise CommissioningError(
+                Reason.UNSUPPORTED,
+                f"{profile.name} cannot change its {LABELS[key]} over the line; "
+                "set it on the device itself",
+            )
+        if value not in (values := possible[key]):
+            listed = f"1-{values[-1]}" if key == "address" else ", ".join(map(_text, values))
+            raise CommissioningError(
+                Reason.INVALID_VALUE,
+                f"{profile.name} cannot take {LABELS[key]} {_text(value)}; it takes {listed}",
+            )
+
+
+def _stored(profile: Profile, registers: Registers) -> dict[str, Value]:
+    return {
+        key: Parity(str(value)) if key == "parity" else value
+        for key, field in fields_of(profile).items()
+        if (word := registers[field.register]) is not None
+        and (value := stored_in(word, field)) is not None
+    }
+
+
+def _steps(
+    profile: Profile, asked: Mapping[str, Value], before: Settings, registers: Registers
+) -> tuple[Step, ...]:
+    """The address goes first, so that the later writes go where no other device listens."""
+    fields = fields_of(profile)
+    steps = []
+    for register, held in registers.items():
+        changes = {key: value for key, value in asked.items() if fields[key].register == register}
+        word = held or 0
+        for key, value in changes.items():
+            if held is None and fields[key].bits != (0, 15):
+                raise CommissioningError(
+                    Reason.MISMATCH,
+                    f"register 0x{register:04X} cannot be read, so its other bits cannot be kept",
+                )
+            word = store_in(word, fields[key], value)
+        if changes and (word != held or before.but(changes) != before):
+            steps.append(Step(register, word, changes, reads_back=held is not None))
+    return tuple(steps)
+
+
+def _reset_steps(profile: Profile) -> tuple[Step, ...]:
+    assert profile.commissioning.factory_reset is not None
+    changes = {key: getattr(profile.factory, key) for key in fields_of(profile)}
+    if unknown := [LABELS[key] for key, value in changes.items() if value is None]:
+        raise CommissioningError(
+            Reason.UNSUPPORTED,
+            f"{profile.name} does not give its factory {unknown[0]}, so a reset would lose it",
+        )
+    return (Step(*profile.commissioning.factory_reset, changes, reads_back=False),)
+
+
+def _check_reach(bus: Bus, plan: Plan) -> None:
+    if not behind_gateway(bus) or plan.device.profile.commissioning.power_cycle:
+        return
+    cut = any(plan.before.but(step.changes).line != plan.before.line for step in plan.steps[:-1])
+    if cut or (plan.after.line != plan.before.line and plan.device.profile.commissioning.save):
+        raise CommissioningError(
+            Reason.UNSUPPORTED,
+            "the first write may put the device out of the gateway's reach before the next; "
+            "change one line setting at a time, or use a serial adapter",
+        )
+
+
+async def _check_vacant(bus: Bus, plan: Plan) -> None:
+    """Nothing may answer at the new address, at the old line settings or at the new ones."""
+    device, address = plan.device, plan.after.address
+    moves = address != device.address
+    for other in bus.config.devices:
+        if moves and other.address == address:
+            raise CommissioningError(
+                Reason.ADDRESS_TAKEN, f'address {address} belongs to "{other.name}"'
+            )
+    places = [plan.before.but({"address": address})] if moves else []
+    if plan.after.line != plan.before.line and not behind_gateway(bus):
+        places.append(plan.after)
+    for place in places:
+        async with tuned(bus, place):
+            if await _answers(bus, device, address) and (moves or not await _is_same(bus, plan)):
+                raise CommissioningError(
+                    Reason.ADDRESS_TAKEN, f"another device already answers at {place}"
+                )
+
+
+async def _answers(bus: Bus, device: DeviceConfig, address: int) -> bool:
+    reads = [(device.framing, first_read(device.profile)), (device.framing, ANY_READ)]
+    if bus.config.transport is not Transport.TCP:
+        reads += [(framing, ANY_READ) for framing in Framing if framing is not device.framing]
+    profiles = [device.profile, *(other.profile for other in bus.config.devices)]
+    probes = {framing: Probe(bus, address, framing, profiles) for framing in Framing}
+    for framing, read in reads:
+        if not is_silence(await probes[framing].once(read)):
+            return True
+    return any(probe.station.heard_late for probe in probes.values())
+
+
+async def _is_same(bus: Bus, plan: Plan) -> bool:
+    """Virtual ports ignore line settings, so that the device itself answers at any."""
+    try:
+        return await inspect(bus, plan.device) == plan.registers
+    except CommissioningError:
+        return False
+
+
+def _summary(
+    bus: Bus, device: DeviceConfig, before: Settings, after: Settings, factory_reset: bool
+) -> list[str]:
+    lines = ["Factory reset: the device's own settings are lost."] if factory_reset else []
+    lines += [
+        f"The {LABELS[key]} setting changes from {_text(getattr(before, key))} to {_text(value)}."
+        for key, value in after.unlike(before).items()
+    ] or ["The device stays where it is."]
+    commissioning = device.profile.commissioning
+    if commissioning.save:
+        lines.append("All of the device's present settings are saved with it.")
+    if commissioning.power_cycle:
+        lines.append("It takes effect after a power cycle.")
+    if after.line != before.line:
+        if behind_gateway(bus):
+            lines.append("The device is then out of reach until the gateway is set the same way.")
+        if others := [other.name for other in bus.config.devices if other.name != device.name]:
+            lines.append(f"The other devices keep the old line settings: {', '.join(others)}.")
+    return lines
+
+
+def _text(value: Value) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
