@@ -1,0 +1,98 @@
+"""Values for a point that no behaviour looks after: believable, and raising no alarm."""
+
+import math
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fieldbridge.codec import limits
+from fieldbridge.profile import DataType, Group, Point, Profile, Rate, Value, ValueAlarm
+
+# A typical value in each unit, and how far it swings.
+_TYPICAL = {
+    "V": (230, 3),
+    "A": (5, 1),
+    "mA": (12, 4),
+    "W": (1150, 230),
+    "VA": (1200, 240),
+    "var": (340, 70),
+    "kW": (1.15, 0.23),
+    "Hz": (50, 0.05),
+    "°C": (21, 1.5),
+    "°F": (70, 3),
+    "K": (294, 1.5),
+    "%": (50, 10),
+    "bar": (4, 0.3),
+    "hPa": (1013, 4),
+    "ppm": (600, 100),
+    "rpm": (1450, 20),
+}
+_TOTALS = frozenset({"Wh", "kWh", "MWh", "varh", "kvarh", "VAh", "kVAh", "m³"})
+
+
+@dataclass(frozen=True, slots=True)
+class Wave:
+    """A measurement over time: a swing about a middle, or a total that rises."""
+
+    middle: float
+    swing: float
+    period: float = 60
+    rise: float = 0
+    ceiling: float = math.inf
+
+    def at(self, seconds: float) -> float:
+        angle = math.tau * seconds / self.period
+        # The ripple keeps the value changing at the crests too.
+        shape = 0.85 * math.sin(angle) + 0.15 * math.sin(7.3 * angle)
+        return min(self.middle + self.swing * shape + self.rise * seconds, self.ceiling)
+
+
+def varies(point: Point) -> bool:
+    """Whether it is a measurement, and not a state, a setting or a count of unknown meaning."""
+    discrete = point.enum or point.bits or point.type in (DataType.BOOL, DataType.STRING)
+    fixed = point.writable or point.rate is Rate.ONCE or point.group is not Group.MEASUREMENT
+    return not (discrete or fixed or point.raw)
+
+
+def wave(profile: Profile, point: Point, device: str) -> Wave:
+    low, high = _quiet_range(profile, point)
+    if point.unit in _TOTALS or (point.state_class or "").startswith("total"):
+        start = low + (high - low) / 10 if not low <= 1000 < high else 1000
+        return Wave(start, 0, rise=abs(point.scale) / 10, ceiling=high)
+    middle, swing = _TYPICAL.get(point.unit or "", (100, 20))
+    if point.device_class == "power_factor" and point.unit is None:
+        middle, swing = 0.95, 0.03
+    if not low <= middle - swing < middle + swing <= high:
+        low, high = max(low, min(high - 1e6, -1e6)), min(high, max(low + 1e6, 1e6))
+        middle, swing = (low + high) / 2, (high - low) / 10
+    # A period of its own keeps a point's trend apart from the others.
+    period = 30 + zlib.crc32(f"{device}.{point.name}".encode(errors="replace")) % 60
+    return Wave(middle, swing, period)
+
+
+def resting_value(profile: Profile, point: Point) -> Value:
+    """What a point that does not vary starts with."""
+    if point.type is DataType.STRING:
+        return "SIMULATED"[: 2 * point.count]
+    choices: Sequence[Value]
+    if point.type is DataType.BOOL:
+        choices = [False, True]
+    elif point.enum:
+        choices = list(point.enum.values())
+    else:
+        low, high = _quiet_range(profile, point)
+        choices = [0 if low <= 0 <= high else low, high]
+    alarming = {value for alarm in _alarms(profile, point) for value in alarm.values}
+    return next((choice for choice in choices if choice not in alarming), choices[0])
+
+
+def _alarms(profile: Profile, point: Point) -> list[ValueAlarm]:
+    return [alarm for alarm in profile.alarms.values() if alarm.point == point.name]
+
+
+def _quiet_range(profile: Profile, point: Point) -> tuple[float, float]:
+    widest = low, high = limits(point)
+    for alarm in _alarms(profile, point):
+        low = low if alarm.below is None else max(low, alarm.below)
+        high = high if alarm.above is None else min(high, alarm.above)
+    return (low, high) if low <= high else widest
