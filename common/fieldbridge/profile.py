@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 
-from fieldbridge.faults import Fault
+from fieldbridge.faults import Fault, Problem
 
 Value = bool | int | float | str
 """A point's value: scaled, and an enumeration by its name (by its number if it has none)."""
@@ -84,6 +84,21 @@ class Health(IntEnum):
     MAINTENANCE_REQUIRED = 4
 
 
+@dataclass(frozen=True, slots=True)
+class Formula:
+    """A number that follows from an option, such as `full_scale / 3000`."""
+
+    option: str
+    factor: float = 1
+    divisor: float = 1
+
+    def __str__(self) -> str:
+        sign = "-" if self.factor < 0 else ""
+        factor = "" if abs(self.factor) == 1 else f" * {abs(self.factor):g}"
+        divisor = "" if self.divisor == 1 else f" / {self.divisor:g}"
+        return f"{sign}{self.option}{factor}{divisor}"
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Point:
     """One value or action of a device."""
@@ -106,6 +121,9 @@ class Point:
     enum: Mapping[int, str] = field(default_factory=dict)
     no_value: frozenset[int] = frozenset()
     """Unscaled numbers by which the device says that it has no value."""
+    formulas: Mapping[str, Formula] = field(default_factory=dict)
+    """Which of `scale`, `offset`, `min` and `max` follow from an option. Until the options are
+    worked in, those fields hold what the option's default or example gives."""
 
     readable: bool = True
     writable: bool = False
@@ -142,7 +160,10 @@ class Point:
     @property
     def is_analogue(self) -> bool:
         """Whether its values are floats."""
-        return self.type.startswith("float") or self.scale != 1 or self.offset != 0
+        # An option that happens to give a scale of 1 must not change the point's type.
+        scaled = self.scale != 1 or self.offset != 0
+        by_option = "scale" in self.formulas or "offset" in self.formulas
+        return scaled or by_option or self.type.startswith("float")
 
     @property
     def end(self) -> int:
@@ -289,3 +310,5 @@ class Profile:
     commissioning: Commissioning = Commissioning()
     simulation: str | None = None
     """The simulator's behaviour for it. Without one, its simulation follows from its points."""
+    warnings: tuple[Problem, ...] = field(default=(), compare=False)
+    """What is suspicious in its file."""

@@ -1,0 +1,26 @@
+"""Sites and profiles, from the files that people type.
+
+What reads a file blocks. Whatever is wrong with the input is raised as one `ConfigError`.
+"""
+
+from fieldbridge.files.check import CheckResult, check_file, json_schema
+from fieldbridge.files.demo import demo_site
+from fieldbridge.files.devices import device_config
+from fieldbridge.files.profiles import builtin_profiles, load_profile, load_profiles
+from fieldbridge.files.scalars import GAP
+from fieldbridge.files.sites import bus_config, load_site, opcua_config
+
+__all__ = [
+    "GAP",
+    "CheckResult",
+    "builtin_profiles",
+    "bus_config",
+    "check_file",
+    "demo_site",
+    "device_config",
+    "json_schema",
+    "load_profile",
+    "load_profiles",
+    "load_site",
+    "opcua_config",
+]

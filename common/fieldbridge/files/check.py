@@ -1,0 +1,61 @@
+"""All that can be said about a file without touching a device."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from fieldbridge.faults import ConfigError, Problem
+from fieldbridge.files.document import Node, read_document
+from fieldbridge.files.profile_format import PROFILE
+from fieldbridge.files.profiles import profile_from
+from fieldbridge.files.report import Report
+from fieldbridge.files.scalars import Json, keyword
+from fieldbridge.files.site_format import SITE
+from fieldbridge.files.sites import site_from
+
+FileKind = Literal["site", "profile"]
+
+
+@dataclass(frozen=True, slots=True)
+class CheckResult:
+    kind: FileKind
+    errors: tuple[Problem, ...]
+    warnings: tuple[Problem, ...]
+    summary: str
+    """What a valid file holds, such as "1 bus, 5 devices, 212 points". Else empty."""
+
+
+def check_file(path: str | os.PathLike[str]) -> CheckResult:
+    """Validate a site or a profile, whichever the file is."""
+    file, report = Path(path), Report()
+    kind: FileKind = "site"
+    try:
+        node = read_document(file, report)
+        kind = _kind(node)
+        if kind == "site":
+            buses = site_from(node, file, report).buses
+            devices = [device for bus in buses for device in bus.devices]
+            points = sum(len(device.profile.points) for device in devices)
+            counts = [(len(buses), "bus", "buses"), (len(devices), "device", "devices")]
+        else:
+            points, counts = len(profile_from(node, file, report).points), []
+    except ConfigError as error:
+        return CheckResult(kind, error.problems, report.warnings, "")
+    counts.append((points, "point", "points"))
+    summary = ", ".join(f"{n} {one if n == 1 else many}" for n, one, many in counts)
+    return CheckResult(kind, (), report.warnings, summary)
+
+
+def json_schema(kind: FileKind) -> Json:
+    """For editors. It knows the usual spelling of each key, and none of the checks across keys."""
+    return {
+        "$schema": "http://json-schema.org/draft-07/schema#",
+        "title": f"Fieldbridge {kind}",
+        **{"site": SITE, "profile": PROFILE}[kind].json,
+    }
+
+
+def _kind(node: Node) -> FileKind:
+    keys = {keyword(key) for key in node.value} if isinstance(node.value, dict) else set()
+    return "profile" if "buses" not in keys and keys & PROFILE.keys.keys() else "site"

@@ -1,0 +1,81 @@
+"""The parts of a profile that serve commissioning: its fingerprint and its line settings."""
+
+from fieldbridge.files.inheritance import overlap
+from fieldbridge.files.references import Points, find_point
+from fieldbridge.files.report import quoted
+from fieldbridge.files.shapes import Entry
+from fieldbridge.profile import Check, Commissioning, Field, Point
+
+_SETTINGS = ("address", "baudrate", "parity", "stopbits")
+
+
+def build_fingerprint(profile: Entry) -> tuple[Check, ...]:
+    entries = profile.get("fingerprint", ())
+    if not all(entry.sound for entry in entries):
+        return ()
+    checks = tuple(map(_check, entries))
+    if checks and all(map(_zeros_pass, checks)) and "fingerprint" in profile.nodes:
+        profile.warn("the fingerprint also fits a device that answers only zeros", "fingerprint")
+    return checks
+
+
+def build_commissioning(profile: Entry, points: Points, max_address: int) -> Commissioning:
+    entry = profile.get("commissioning")
+    if entry is None or not entry.sound:
+        return Commissioning()
+    find_point(entry, "save", points, "an action")
+    fields = {key: _field(part, max_address) for key, part in entry.pick(*_SETTINGS).items()}
+    owners = [Point(name=key, register=f.register, bits=f.bits) for key, f in fields.items()]
+    reset = entry.get("factory_reset")
+    if reset:
+        owners.append(Point(name="factory_reset", register=reset["register"]))
+    for position, owner in enumerate(owners):
+        for other in owners[:position]:
+            if overlap(owner, other):
+                entry.error(f"{owner.name} and {other.name} take the same bits", owner.name)
+        for point in points.values():
+            if point and point.writable and overlap(owner, point):
+                profile["points"].error(
+                    f"point {quoted(point.name)} would write the device's {owner.name}, which only "
+                    "commissioning may do",
+                    point.name,
+                )
+    return Commissioning(
+        **fields,
+        factory_reset=(reset["register"], reset["value"]) if reset else None,
+        **entry.pick("function", "save", "power_cycle"),
+    )
+
+
+def _field(entry: Entry, max_address: int) -> Field:
+    field = Field(values=dict(entry.get("values", {})), **entry.pick("register", "bits"))
+    numbers = list(field.values.values()) if "values" in entry else [max_address]
+    if not numbers:
+        entry.error("values is empty", "values")
+    elif max(numbers) >> (field.bits[1] - field.bits[0] + 1):
+        entry.error(f"{max(numbers)} does not fit into its bits", "bits")
+    elif len(set(numbers)) < len(numbers):
+        entry.error("two settings have the same number", "values")
+    return field
+
+
+def _check(entry: Entry) -> Check:
+    sets = {key: frozenset(listed) for key, listed in entry.pick("values", "refused").items()}
+    registers = (len(entry.get("text", "x").encode()) + 1) // 2
+    check = Check(**{"count": registers} | entry | sets)
+    conditions = entry.pick("values", "min", "max", "text", "is_address")
+    if check.refused is not None and conditions:
+        entry.error(f"a refused read has no {next(iter(conditions))} to compare", "refused")
+    if registers > min(check.count, 125):
+        entry.error("its text is longer than the read", "text")
+    if check.register + check.count > 0x10000:
+        entry.error("the read runs past register 65535", "register")
+    if check.min is not None and check.max is not None and check.min > check.max:
+        entry.error(f"min {check.min} is above max {check.max}", "min")
+    return check
+
+
+def _zeros_pass(check: Check) -> bool:
+    if check.refused is not None or check.text or check.is_address or check.min:
+        return False
+    return not check.values or 0 in check.values

@@ -1,0 +1,87 @@
+"""A device: a profile at an address, with the user's options worked in."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from fieldbridge.config import DeviceConfig
+from fieldbridge.faults import ConfigError, did_you_mean
+from fieldbridge.files.document import node_from
+from fieldbridge.files.points import range_faults, with_options
+from fieldbridge.files.report import Report, quoted
+from fieldbridge.files.shapes import Entry
+from fieldbridge.files.site_format import DEVICE
+from fieldbridge.profile import Framing, Profile
+
+
+def device_config(
+    name: str,
+    profile: Profile,
+    address: int,
+    *,
+    options: Mapping[str, float] | None = None,
+    poll_interval: float = 1,
+    framing: Framing | str | None = None,
+    unverified_controls: bool = False,
+) -> DeviceConfig:
+    """A device with the checks and defaults of a site file. It opens no file."""
+    keys = {
+        "name": name,
+        "profile": "given",
+        "address": address,
+        "options": options,
+        "poll_interval": poll_interval,
+        "framing": framing,
+        "unverified_controls": unverified_controls,
+    }
+    entry = DEVICE.read(node_from(keys), Report(), f"device {quoted(name)}")
+    if device := build_device(entry, profile):
+        return device
+    raise ConfigError(entry.report.errors)
+
+
+def build_device(entry: Entry, profile: Profile | None) -> DeviceConfig | None:
+    """Without its profile, which has faults of its own, a device is checked as far as it can be."""
+    highest = profile.max_address if profile else 255
+    if not 1 <= entry.get("address", 1) <= highest:
+        entry.error(f"address {entry['address']} is outside 1-{highest}", "address")
+    if profile is None:
+        return None
+    framing = entry.setdefault(
+        "framing", Framing.RTU if Framing.RTU in profile.framings else Framing.ASCII
+    )
+    if framing not in profile.framings:
+        entry.error(f"profile {profile.name} does not speak framing {framing}", "framing")
+    options = _options(entry, profile)
+    if not entry.sound:
+        return None
+    changed = {name: with_options(p, options) for name, p in profile.points.items() if p.formulas}
+    for name, point in changed.items():
+        for _, message in range_faults(point):
+            entry.error(f"with these options, point {quoted(name)}: {message}", "options")
+    if changed:
+        profile = replace(profile, points={**profile.points, **changed})
+    return DeviceConfig(**entry | {"profile": profile, "options": options}) if entry.sound else None
+
+
+def _options(device: Entry, profile: Profile) -> dict[str, float]:
+    given = device.get("options", Entry(device.report, device.place, device.subject))
+    for name in given:
+        if name not in profile.options:
+            hint = did_you_mean(name, profile.options)
+            given.error(f"profile {profile.name} has no option {quoted(name)}{hint}", name)
+    options: dict[str, float] = {}
+    for name, option in profile.options.items():
+        low = -math.inf if option.min is None else option.min
+        high = math.inf if option.max is None else option.max
+        if (value := given.get(name, option.default)) is None:
+            if not given.faulty and "options" not in device.faulty:
+                about = option.description or option.label
+                device.error(f"option {quoted(name)} is required: {about}", None)
+        elif value < low:
+            given.error(f"option {quoted(name)} is {value:g}, but must be at least {low:g}", name)
+        elif value > high:
+            given.error(f"option {quoted(name)} is {value:g}, but must be at most {high:g}", name)
+        else:
+            options[name] = value
+    return options

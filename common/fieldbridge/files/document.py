@@ -1,0 +1,160 @@
+"""YAML as a tree of texts that know their lines.
+
+Nothing is guessed here. `010`, `off` and `1:30` stay as they were typed, until the key that they
+belong to says what they must be. The tree is built from the parser's events, so that a file past
+a limit is refused before it costs time or memory.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from fieldbridge.files import limits
+from fieldbridge.files.report import Place, Report, problem, quoted, refuse
+from fieldbridge.files.text import read_text
+
+_PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_PLAIN_TAGS = {None, "!"} | {
+    f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "map", "seq")
+}
+_CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
+
+
+class Node(NamedTuple):
+    """A value, and where it stands. Only a written `null` is None: nothing at all is ""."""
+
+    value: "str | list[Node] | dict[str, Node] | None"
+    place: Place = Place()
+
+
+def read_document(path: Path, report: Report) -> Node:
+    text = read_text(path)
+    file = str(path)
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        refuse(Place(file, line), f"the control character {control[0]} does not belong in a text")
+    try:
+        return _Tree(yaml.parse(text, _PARSER), file, report).root()
+    except yaml.MarkedYAMLError as error:
+        refuse(*_explain(error, text, file))
+    except (yaml.YAMLError, UnicodeError) as error:
+        refuse(Place(file), f"not valid YAML: {error}")
+
+
+def node_from(value: object) -> Node:
+    """A program's values as if typed, so that they meet the same checks. None is left out."""
+    if isinstance(value, Mapping):
+        return Node({str(key): node_from(each) for key, each in value.items() if each is not None})
+    if isinstance(value, list | tuple):
+        return Node([node_from(each) for each in value])
+    return Node(str(value))
+
+
+def _explain(error: yaml.MarkedYAMLError, text: str, file: str) -> tuple[Place, str]:
+    mark, opened = error.problem_mark, error.context_mark
+    lines = text.split("\n")
+    number = min(mark.line, len(lines) - 1) if mark else 0
+    typed = lines[number]
+    hint = ""
+    if "\t" in typed[: len(typed) - len(typed.lstrip())]:
+        hint = "; indent with spaces, not tabs"
+    elif mark and typed[mark.column : mark.column + 1] in ("%", "@", "`"):
+        hint = f'; put a value that starts with {typed[mark.column]} in "quotes"'
+    elif "double-quoted" in (error.context or "") or "escape" in (error.problem or ""):
+        hint = "; a text with a backslash belongs in 'single quotes'" if "\\" in typed else ""
+    elif "block" in (error.context or "") or "not allowed" in (error.problem or ""):
+        hint = '; check the indentation, and that each key ends in ": "'
+    if opened and not hint and opened.line < number:
+        # An unclosed bracket or quote is noticed later than where it can be mended.
+        number, hint = opened.line, f" {error.context} that starts on this line"
+    return Place(file, number + 1), f"not valid YAML: {error.problem}{hint}"
+
+
+class _Tree:
+    def __init__(self, events: Iterator[Any], file: str, report: Report) -> None:
+        self._events = events
+        self._file = file
+        self._report = report
+        self._anchors: dict[str, tuple[Node, int]] = {}
+        self._size = 0
+
+    def root(self) -> Node:
+        documents = [
+            node
+            for event in self._events
+            if isinstance(event, yaml.DocumentStartEvent)
+            and (node := self._node(next(self._events), 1)).value != ""
+        ]
+        if not documents:
+            refuse(Place(self._file), "the file is empty")
+        if len(documents) > 1:
+            refuse(documents[1].place, 'a second document starts here; remove the "---"')
+        return documents[0]
+
+    def _node(self, event: Any, depth: int) -> Node:
+        place = Place(self._file, event.start_mark.line + 1)
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                refuse(place, f"the alias *{event.anchor} has no complete &{event.anchor} above it")
+            node, size = self._anchors[event.anchor]
+            self._grow(size, place)
+            return node
+        if event.tag not in _PLAIN_TAGS:
+            refuse(place, f"the tag {quoted(event.tag)} is not supported")
+        if depth > limits.NESTING:
+            refuse(place, f"nested deeper than the limit of {limits.NESTING} levels")
+        before = self._size
+        self._grow(1, place)
+        if isinstance(event, yaml.ScalarEvent):
+            null = event.implicit[0] and event.value.lower() in ("null", "~")
+            node = Node(None if null else event.value, place)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            node = Node(list(self._children(depth)), place)
+        else:
+            node = Node(self._mapping(self._children(depth), event.flow_style), place)
+        if event.anchor:
+            self._anchors[event.anchor] = node, self._size - before
+        return node
+
+    def _children(self, depth: int) -> Iterator[Node]:
+        while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
+            yield self._node(event, depth + 1)
+
+    def _mapping(self, children: Iterator[Node], in_braces: bool) -> dict[str, Node]:
+        own: dict[str, Node] = {}
+        for (key, place), node in zip(children, children, strict=True):
+            if not isinstance(key, str):
+                self._error(place, 'a key must be a word or a number; put it in "quotes"')
+            elif key in own:
+                self._error(place, f"{quoted(key)} is already given on line {own[key].place.line}")
+            elif in_braces and node.value == "" and _is_decimal_comma(own, key):
+                last, (whole, _) = next(reversed(own.items()))
+                own[last] = Node(f"{whole},{key}", place)  # YAML split `0,1` at its comma
+            else:
+                own[key] = Node(node.value, place)
+        return self._merged(own.pop("<<")) | own if "<<" in own else own
+
+    def _merged(self, node: Node) -> dict[str, Node]:
+        merged: dict[str, Node] = {}
+        for source in reversed(node.value) if isinstance(node.value, list) else [node]:
+            if isinstance(source.value, dict):
+                merged |= source.value
+            else:
+                self._error(node.place, '"<<" takes the alias of a mapping')
+        return merged
+
+    def _grow(self, size: int, place: Place) -> None:
+        self._size += size
+        if self._size > limits.VALUES:
+            refuse(place, f"more than the limit of {limits.VALUES:,} values, aliases expanded")
+
+    def _error(self, place: Place, message: str) -> None:
+        self._report.error(problem(place, message))
+
+
+def _is_decimal_comma(before: dict[str, Node], key: str) -> bool:
+    last = next(reversed(before.values())).value if before else None
+    return isinstance(last, str) and last[-1:].isdigit() and key[:1].isdigit()

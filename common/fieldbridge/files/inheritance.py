@@ -1,0 +1,117 @@
+"""`extends`: a profile's entry laid over that of the profile which it starts from."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from fieldbridge.faults import did_you_mean
+from fieldbridge.files.report import Place, quoted
+from fieldbridge.files.shapes import Entry, MapOf, Section
+from fieldbridge.profile import Evidence, Point, Profile
+
+_MARKS = ("moves", "unverified")
+
+
+def merge(shape: Section | MapOf, inherited: Entry | None, own: Entry, place: Place) -> Entry:
+    """Both in one. A fault in an inherited part is reported at `place`, in the user's own file."""
+    base = inherited or {}
+    merged = Entry(own.report, own.place, own.subject)
+    merged.nodes, merged.faulty = own.nodes, own.faulty
+    for key in (*base, *(key for key in own if key not in base)):
+        part = shape.value if isinstance(shape, MapOf) else shape.keys[key].shape
+        if key in own and own[key] is None:
+            if isinstance(shape, MapOf) and key not in base:
+                hint = did_you_mean(str(key), map(str, base))
+                merged.error(f"there is no {shape.noun} {quoted(str(key))} to drop{hint}", key)
+        elif isinstance(part, Section | MapOf) and (part.inherits or key not in own):
+            changes = own[key] if key in own else Entry(own.report, place, base[key].subject)
+            merged[key] = merge(part, base.get(key), changes, place)
+        else:
+            merged[key] = own[key] if key in own else base[key]
+    if isinstance(shape, Section):
+        shape.require(merged)
+    return merged
+
+
+def follow_changes(merged: Entry, parent: Profile) -> None:
+    """Adjust what is inherited to the points that were changed or dropped."""
+    points = merged.get("points", {})
+    for point in points.values():
+        named_a_unit = "unit" in point and "evidence" not in point.nodes
+        if named_a_unit and point.get("evidence") is Evidence.UNKNOWN:
+            point["evidence"] = Evidence.INFERRED
+    dropped = parent.points.keys() - points.keys()
+    for section in (merged.get("alarms", {}), merged.get("motions", {})):
+        for name, entry in list(section.items()):
+            for key in entry.pick("point", "target", "actual", "state", "force", "speed"):
+                if key in entry.nodes or entry[key] not in dropped:
+                    continue
+                if key in ("force", "speed"):
+                    del entry[key]
+                elif section.pop(name, None) is not None:
+                    entry.warn(
+                        f"dropped with point {quoted(entry[key])}; set it to null to confirm"
+                    )
+
+
+def keep_safety_marks(point: Point, entry: Entry, ancestors: Sequence[Profile]) -> Point:
+    """A register that can start a motor stays marked under any name, unless the file says not."""
+    if not point.writable:
+        return point
+    relatives = [
+        other
+        for ancestor in ancestors
+        for other in ancestor.points.values()
+        if (other.moves or other.unverified) and (other.name == point.name or overlap(other, point))
+    ]
+    if point.stop:
+        for other in relatives:
+            if other.moves and other.action == point.action and overlap(other, point):
+                entry.error(
+                    f"a stop cannot write what {quoted(other.name)} writes to start a motor"
+                )
+        return point
+    before = ancestors[0].points.get(point.name) if ancestors else None
+    for mark in _MARKS:
+        source = next((other for other in relatives if getattr(other, mark)), None)
+        if source is None or getattr(point, mark) or _cleared_before(before, point, mark):
+            continue
+        if mark in entry.nodes:
+            entry.warn(f"this lifts the safety mark {mark} of {quoted(source.name)}", mark)
+        else:
+            entry[mark] = True  # for the profiles that extend this one
+            point = replace(point, **entry.pick(mark))
+    return point
+
+
+def warn_of_lost_stop(points: Mapping[str, Point], entry: Entry, parent: Profile) -> None:
+    if (
+        _can_stop(parent.points.values())
+        and not _can_stop(points.values())
+        and any(point.moves for point in points.values())
+    ):
+        entry.warn("it can still start a motor, but has lost its stop", "points")
+
+
+def overlap(one: Point, other: Point) -> bool:
+    if one.table is not other.table or one.end <= other.register or other.end <= one.register:
+        return False
+    if (
+        one.bits
+        and other.bits
+        and one.count == other.count == 1
+        and one.byte_order is other.byte_order
+    ):
+        return one.bits[0] <= other.bits[1] and other.bits[0] <= one.bits[1]
+    return True
+
+
+def _cleared_before(before: Point | None, point: Point, mark: str) -> bool:
+    """Whether the parent already writes this very thing without the mark."""
+    if before is None or not before.writable or before.stop or getattr(before, mark):
+        return False
+    keys = ("table", "register", "count", "bits", "action")
+    return all(getattr(before, key) == getattr(point, key) for key in keys)
+
+
+def _can_stop(points: Iterable[Point]) -> bool:
+    return any(point.stop for point in points)

@@ -1,0 +1,226 @@
+"""A point from its entry: its defaults, and what could not be done safely."""
+
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from fieldbridge.faults import did_you_mean
+from fieldbridge.files.names import RESERVED_POINTS
+from fieldbridge.files.report import quoted
+from fieldbridge.files.shapes import Entry
+from fieldbridge.profile import DataType, Evidence, Formula, Group, Option, Point, Rate, Table
+
+_MAX_WRITE = 123
+_FLOAT_MAX = {DataType.FLOAT16: 65504.0, DataType.FLOAT32: 3.4028234e38}
+_MANUAL_TABLES = {"1": Table.DISCRETE, "3": Table.INPUT, "4": Table.HOLDING}
+
+Faults = Iterator[tuple[str | None, str]]
+"""The key that is at fault, and the message."""
+
+
+def build_point(
+    name: str, entry: Entry, options: Mapping[str, Option], max_read: int
+) -> Point | None:
+    formulas = {key: value for key, value in entry.items() if isinstance(value, Formula)}
+    for key, formula in formulas.items():
+        if formula.option not in options:
+            hint = did_you_mean(formula.option, options)
+            entry.error(
+                f"{key} {quoted(formula.option)} is neither a number nor an option{hint}", key
+            )
+    if not entry.sound:
+        return None
+    given = {key: value for key, value in entry.items() if key not in formulas}
+    given["enum"] = dict(entry.get("enum", {}))
+    given["no_value"] = frozenset(entry.get("no_value", ()))
+    point = Point(name=name, formulas=formulas, **_defaults(name, entry) | given)
+    point = with_options(point, {key: _stand_in(option) for key, option in options.items()})
+    for key_at_fault, message in (
+        *_layout(point, entry, max_read),
+        *_access(point),
+        *_meaning(point, entry),
+    ):
+        entry.error(message, key_at_fault)
+    if not entry.faulty and not formulas:
+        for key_at_fault, message in range_faults(point):
+            entry.error(message, key_at_fault)
+    if name in RESERVED_POINTS:
+        entry.error("every device has an OPC UA node of that name; choose another")
+    if _may_be_manual_notation(point, entry):
+        hint = _manual_notation(point.register)
+        entry.warn(
+            f"register {point.register} looks like a manual's numbering{hint} (if it is right, write it in hex)",
+            "register",
+        )
+    return None if entry.faulty else point
+
+
+def with_options(point: Point, options: Mapping[str, float]) -> Point:
+    numbers: dict[str, Any] = {
+        key: options[formula.option] * formula.factor / formula.divisor
+        for key, formula in point.formulas.items()
+    }
+    return replace(point, **numbers) if numbers else point
+
+
+def label_from(name: str) -> str:
+    return name.replace("_", " ").strip().capitalize() or name
+
+
+def range_faults(point: Point) -> Faults:
+    """What is wrong with its scale and limits, which may depend on a device's options."""
+    if abs(point.scale) < 1e-30:
+        yield "scale", "scale cannot be 0"
+    elif point.min is not None and point.max is not None and point.min > point.max:
+        yield "min", f"min {point.min:g} is above max {point.max:g}"
+    elif point.writable and point.type is not DataType.STRING:
+        low, high = sorted(end * point.scale + point.offset for end in _capacity(point))
+        slack = abs(point.scale) / 2
+        for key, limit in (("min", point.min), ("max", point.max)):
+            if limit is not None and not low - slack <= limit <= high + slack:
+                yield (
+                    key,
+                    f"{key} {limit:g} is outside what it can hold, {low:g} to {high:g}; check its type and scale",
+                )
+
+
+def _stand_in(option: Option) -> float:
+    return next(value for value in (option.default, option.example, 1) if value is not None)
+
+
+def _defaults(name: str, entry: Entry) -> dict[str, Any]:
+    low, high = entry.get("bits", (0, 15))
+    is_flag = entry.get("table", Table.HOLDING).holds_bits or low == high
+    datatype = DataType.BOOL if is_flag and "enum" not in entry else DataType.UINT16
+    readable = entry.get("readable", "action" not in entry)
+    group = Group.CONTROL if entry.get("writable", not readable) else Group.MEASUREMENT
+    interpreted = entry.keys() & {"scale", "offset", "unit", "enum", "action"}
+    return {
+        "type": datatype,
+        "count": _width(entry.get("type", datatype)) // 16,
+        "readable": readable,
+        "writable": not readable,
+        "rate": Rate.ONCE if "identifies" in entry else Rate.FAST,
+        "group": Group.IDENTITY if "identifies" in entry else group,
+        "label": label_from(name),
+        "raw": entry.get("evidence") is Evidence.UNKNOWN and not interpreted,
+    }
+
+
+def _width(datatype: DataType) -> int:
+    return int(datatype[-2:]) if datatype[-1].isdigit() else 16
+
+
+def _capacity(point: Point) -> tuple[float, float]:
+    """The lowest and highest unscaled number that fits."""
+    if point.type.startswith("float"):
+        most = _FLOAT_MAX.get(point.type, sys.float_info.max)
+        return -most, most
+    width = point.bits[1] - point.bits[0] + 1 if point.bits else _width(point.type)
+    if point.table.holds_bits or point.type is DataType.BOOL:
+        return 0, 1
+    if point.type.startswith("int"):
+        return -(2 ** (width - 1)), 2 ** (width - 1) - 1
+    return 0, 2**width - 1
+
+
+def _manual_notation(register: int) -> str:
+    digits = str(register)
+    if (
+        len(digits) not in (5, 6)
+        or digits[0] not in _MANUAL_TABLES
+        or not 1 <= int(digits[1:]) <= 65536
+    ):
+        return ""
+    return (
+        f"; on the wire that is register {int(digits[1:]) - 1} of table {_MANUAL_TABLES[digits[0]]}"
+    )
+
+
+def _may_be_manual_notation(point: Point, entry: Entry) -> bool:
+    typed = str(entry.nodes["register"].value).strip() if "register" in entry.nodes else ""
+    blocks = (1, 3, 4) if point.table.holds_bits else (3, 4)
+    return typed.isdigit() and point.register // 10_000 in blocks and point.register % 10_000 > 0
+
+
+def _layout(point: Point, entry: Entry, max_read: int) -> Faults:
+    width = _width(point.type)
+    if point.register > 0xFFFF:
+        yield (
+            "register",
+            f"register {point.register} is outside 0-65535{_manual_notation(point.register)}",
+        )
+    elif point.end > 0x10000:
+        yield "register", f"its {point.count} registers run past register 65535"
+    if point.type is DataType.STRING and "count" not in entry:
+        yield "type", "a string needs count, the number of its registers"
+    if point.type is not DataType.STRING and point.count != width // 16:
+        yield "count", f"count is {width // 16} for {point.type}; choose a type of the right size"
+    if point.readable and point.count > max_read:
+        yield "count", f"its {point.count} registers are more than max_read, {max_read}"
+    if point.writable and point.count > _MAX_WRITE:
+        yield "count", f"one write carries at most {_MAX_WRITE} registers"
+    if point.table.holds_bits:
+        if point.type not in (DataType.BOOL, DataType.UINT16):
+            yield "type", f"table {point.table} holds single bits, not {point.type}"
+        for key in entry.pick("bits", "byte_order", "word_order", "scale", "offset"):
+            yield key, f"{key} does not apply to table {point.table}"
+    elif point.bits:
+        if point.type.startswith(("float", "string")):
+            yield "bits", f"bits do not apply to {point.type}"
+        elif point.bits[1] >= width:
+            yield "bits", f"bit {point.bits[1]} is outside 0-{width - 1}, the bits of {point.type}"
+
+
+def _access(point: Point) -> Faults:
+    if point.writable and point.table in (Table.INPUT, Table.DISCRETE):
+        yield "table", f"table {point.table} cannot be written"
+    if not point.readable and not point.writable:
+        yield "writable", "it is neither readable nor writable"
+    if point.bits and not point.readable:
+        yield (
+            "bits",
+            "a bit field must be readable, or its register's other bits could not be kept; write the whole register",
+        )
+    if point.is_action and point.readable:
+        yield "readable", "an action cannot be read; add a second point on its register"
+    if point.stop and not point.is_action:
+        yield "stop", "only an action can be a stop"
+    if point.stop and (point.moves or point.unverified):
+        yield (
+            "stop",
+            "a stop is always offered and may be repeated, so it cannot have moves or unverified",
+        )
+
+
+def _meaning(point: Point, entry: Entry) -> Faults:
+    numeric = ("scale", "offset", "min", "max")
+    if point.type is DataType.STRING:
+        unfit, kind = (*numeric, "enum", "no_value", "action", "unit"), "a string"
+    elif point.type is DataType.BOOL:
+        unfit, kind = (*numeric, "enum"), "a bool"
+    else:
+        unfit, kind = (numeric if point.enum else ()), "an enumeration"
+    for key in entry.pick(*unfit):
+        yield key, f"{key} does not apply to {kind}"
+    if point.type is DataType.STRING:
+        return
+    if point.enum and point.type.startswith("float"):
+        yield "enum", f"enum does not apply to {point.type}"
+    low, high = _capacity(point)
+    numbers = {"action": [] if point.action is None else [point.action], "enum": list(point.enum)}
+    for key, listed in numbers.items():
+        for number in listed:
+            if not low <= number <= high:
+                yield key, f"{key} {number} is outside what it can hold, {low} to {high}"
+    seen: set[str] = set()
+    for state in point.enum.values():
+        if state.casefold() in seen:
+            yield "enum", f"two states are named {quoted(state)}"
+        seen.add(state.casefold())
+    if point.evidence is Evidence.UNKNOWN and point.unit:
+        yield (
+            "unit",
+            "a point of unknown evidence has no unit; set evidence to inferred or documented",
+        )

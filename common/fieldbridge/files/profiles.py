@@ -1,0 +1,238 @@
+"""Profiles from their files."""
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from fieldbridge.faults import ConfigError, Fault, did_you_mean
+from fieldbridge.files import inheritance, limits
+from fieldbridge.files.commissioning import build_commissioning, build_fingerprint
+from fieldbridge.files.document import Node, read_document
+from fieldbridge.files.points import build_point, label_from
+from fieldbridge.files.profile_format import PROFILE
+from fieldbridge.files.references import Points, build_alarm, build_motion
+from fieldbridge.files.report import Place, Report, quoted, refuse
+from fieldbridge.files.shapes import Entry
+from fieldbridge.profile import Factory, Framing, Option, Profile, Table
+from fieldbridge.protocol.exceptions import STANDARD
+
+_BUILT_IN = Path(__file__).parent.parent / "profiles"
+_SUFFIXES = (".yaml", ".yml")
+_BARE = Profile(name="", points={})
+_PLAIN_KEYS = (
+    "manufacturer",
+    "model",
+    "description",
+    "dialect",
+    "write_function",
+    "max_read",
+    "max_address",
+    "silence",
+    "reply_time",
+    "simulation",
+)
+
+
+class _Lineage(NamedTuple):
+    entry: Entry
+    """The file's keys, merged with those that it inherits."""
+    profiles: tuple[Profile, ...]
+    """The profile, then its ancestors."""
+
+
+def load_profile(name_or_path: str | os.PathLike[str], base: Path | None = None) -> Profile:
+    """A built-in profile by name, or one from a file, which a relative path finds from `base`."""
+    if not isinstance(name_or_path, str):
+        return _load((base or Path()) / name_or_path, ()).profiles[0]
+    return profile_at(locate(name_or_path, base or Path(), Place()))
+
+
+def builtin_profiles() -> dict[str, Profile]:
+    return {name: _load_built_in(path).profiles[0] for name, path in _built_in_files().items()}
+
+
+def load_profiles(folder: str | os.PathLike[str]) -> tuple[dict[str, Profile], list[ConfigError]]:
+    """The users' own profiles in a folder, which need not exist, and why others were left out."""
+    profiles: dict[str, Profile] = {}
+    errors: list[ConfigError] = []
+    for path in _files_in(Path(folder)):
+        try:
+            if path.stem.lower() in _built_in_files() or path.stem in profiles:
+                refuse(
+                    Place(str(path)),
+                    f"there already is a profile {quoted(path.stem)}; rename the file",
+                )
+            profiles[path.stem] = profile_at(path)
+        except ConfigError as error:
+            errors.append(error)
+    return profiles, errors
+
+
+def locate(reference: str, base: Path, place: Place, subject: str = "") -> Path:
+    """The file of the profile that was named at `place`."""
+    if built_in := _built_in_files().get(reference.lower().replace("-", "_")):
+        return built_in
+    path = base / os.path.expanduser(reference.replace("\\", "/"))  # noqa: PTH111, it never raises
+    for candidate in (path, *(Path(f"{path}{suffix}") for suffix in _SUFFIXES)):
+        if os.path.isfile(candidate):  # noqa: PTH113, it never raises
+            return candidate
+    folder = reference[: len(reference) - len(path.name)]
+    known = [*_built_in_files(), *(folder + each.name for each in _files_in(path.parent))]
+    hint = did_you_mean(reference[:200], known) or f"; built in are {', '.join(_built_in_files())}"
+    refuse(place, f"{subject}there is no profile {quoted(reference)}{hint}")
+
+
+def profile_at(path: Path, children: tuple[Path, ...] = ()) -> Profile:
+    return _lineage(path, children).profiles[0]
+
+
+def profile_from(node: Node, path: Path, report: Report) -> Profile:
+    """The profile in a document that is already read."""
+    return _interpret(node, path, report, ()).profiles[0]
+
+
+@cache
+def _built_in_files() -> Mapping[str, Path]:
+    return {path.stem: path for path in _files_in(_BUILT_IN)}
+
+
+def _files_in(folder: Path) -> list[Path]:
+    try:
+        paths = sorted(folder.iterdir())
+    except (OSError, ValueError):
+        return []
+    return [p for p in paths if p.suffix.lower() in _SUFFIXES and not p.name.startswith(".")]
+
+
+def _lineage(path: Path, children: tuple[Path, ...]) -> _Lineage:
+    return _load_built_in(path) if path.parent == _BUILT_IN else _load(path, children)
+
+
+@cache
+def _load_built_in(path: Path) -> _Lineage:
+    return _load(path, ())
+
+
+def _load(path: Path, children: tuple[Path, ...]) -> _Lineage:
+    report = Report()
+    return _interpret(read_document(path, report), path, report, children)
+
+
+def _interpret(node: Node, path: Path, report: Report, children: tuple[Path, ...]) -> _Lineage:
+    own = PROFILE.read(node, report)
+    parent = None
+    if own.get("extends") or "extends" in own.faulty:
+        parent = _parent(own, (*children, path))
+        report.warn(*parent.profiles[0].warnings)
+    entry = inheritance.merge(PROFILE, parent and parent.entry, own, own.place_of("extends"))
+    ancestors = parent.profiles if parent else ()
+    if ancestors:
+        inheritance.follow_changes(entry, ancestors[0])
+    return _Lineage(entry, (_build(path.stem, entry, ancestors), *ancestors))
+
+
+def _parent(own: Entry, chain: tuple[Path, ...]) -> _Lineage:
+    place = own.place_of("extends")
+    try:
+        if "extends" not in own:
+            raise ConfigError([])
+        path = locate(own["extends"], chain[-1].parent, place, "extends: ")
+        if path.resolve() in [each.resolve() for each in chain]:
+            refuse(
+                place,
+                f"extends goes round in a circle: {' → '.join(p.name for p in (*chain, path))}",
+            )
+        if len(chain) > limits.EXTENDS:
+            refuse(place, f"extends goes deeper than the limit of {limits.EXTENDS} profiles")
+        return _lineage(path, chain)
+    except ConfigError as error:
+        # Without the parent, every further check would only find what is missing because of it.
+        raise ConfigError([*own.report.errors, *error.problems]) from None
+
+
+def _build(name: str, entry: Entry, ancestors: Sequence[Profile]) -> Profile:
+    options = {key: _option(key, each) for key, each in entry.get("options", {}).items()}
+    points = _points(entry, options, ancestors)
+    alarms = {key: build_alarm(key, each, points) for key, each in entry.get("alarms", {}).items()}
+    motions = {key: build_motion(each, points) for key, each in entry.get("motions", {}).items()}
+    max_address = entry.get("max_address", _BARE.max_address)
+    framings = tuple(dict.fromkeys(entry.get("framings", _BARE.framings)))
+    factory = _factory(entry, framings, max_address)
+    fingerprint = build_fingerprint(entry)
+    commissioning = build_commissioning(entry, points, max_address)
+    entry.report.raise_errors()
+    whole_points = {key: point for key, point in points.items() if point}
+    if ancestors:
+        inheritance.warn_of_lost_stop(whole_points, entry, ancestors[0])
+    return Profile(
+        name=name,
+        points=whole_points,
+        extends=tuple(each.name for each in ancestors),
+        options=options,
+        alarms={key: alarm for key, alarm in alarms.items() if alarm},
+        motions={key: motion for key, motion in motions.items() if motion},
+        framings=framings,
+        readable={
+            Table(table): tuple(range(low, high + 1) for low, high in spans)
+            for table, spans in entry.get("readable", {}).items()
+        },
+        read_exceptions=_exceptions(entry, "exceptions"),
+        write_exceptions=_exceptions(entry, "exceptions", "write_exceptions"),
+        factory=factory,
+        fingerprint=fingerprint,
+        commissioning=commissioning,
+        warnings=entry.report.warnings,
+        **entry.pick(*_PLAIN_KEYS),
+    )
+
+
+def _points(profile: Entry, options: Mapping[str, Option], ancestors: Sequence[Profile]) -> Points:
+    entries = profile.get("points", Entry(profile.report, profile.place))
+    if not entries and not entries.faulty and not profile.faulty:
+        profile.error("a profile needs at least one point under points", "points")
+    if len(entries) > limits.PROFILE_POINTS:
+        profile.error(f"more than the limit of {limits.PROFILE_POINTS:,} points", "points")
+        profile.report.raise_errors()
+    points = dict.fromkeys(entries.faulty)
+    for name, entry in entries.items():
+        point = build_point(name, entry, options, profile.get("max_read", _BARE.max_read))
+        points[name] = point and inheritance.keep_safety_marks(point, entry, ancestors)
+    return {name: point for name, point in points.items() if name is not None}
+
+
+def _option(name: str, entry: Entry) -> Option:
+    option = Option(name=name, **{"label": label_from(name)} | entry)
+    low, high = entry.get("min", -float("inf")), entry.get("max", float("inf"))
+    if low > high:
+        entry.error(f"min {low} is above max {high}", "min")
+    for key, value in entry.pick("default", "example").items():
+        if low <= high and not low <= value <= high:
+            entry.error(f"{key} {value} is outside its min and max", key)
+    return option
+
+
+def _factory(profile: Entry, framings: tuple[Framing, ...], max_address: int) -> Factory:
+    if not framings:
+        profile.error("framings is empty", "framings")
+        return Factory()
+    usual = Framing.RTU if Framing.RTU in framings else framings[0]
+    factory = Factory(**{"framing": usual} | profile.get("factory", {}))
+    if factory.framing not in framings:
+        profile.error(f"factory: framing {factory.framing} is not among its framings", "factory")
+    if (factory.address or 0) > max_address:
+        profile.error(f"factory: address {factory.address} is outside 1-{max_address}", "factory")
+    return factory
+
+
+def _exceptions(profile: Entry, *keys: str) -> dict[int, Fault] | None:
+    if not any(profile.get(key) for key in keys):
+        return None
+    amends = profile.get("standard_exceptions") or not profile.get("exceptions")
+    table = dict(STANDARD) if amends else {}
+    for key in keys:
+        for code, entry in profile.get(key, {}).items():
+            kind = entry["kind"]
+            table[code] = Fault(kind, entry.get("meaning", kind.replace("_", " ")), code)
+    return table

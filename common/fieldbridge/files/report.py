@@ -1,0 +1,65 @@
+"""The problems found while reading, each with its place."""
+
+from typing import NamedTuple, NoReturn
+
+from fieldbridge.faults import ConfigError, Problem
+from fieldbridge.files import limits
+
+
+class Place(NamedTuple):
+    file: str | None = None
+    line: int | None = None
+
+
+def quoted(text: str) -> str:
+    """Somebody's text as part of a message."""
+    return f'"{text}"' if len(text) <= 200 else f'"{text[:60]}…"'
+
+
+def problem(place: Place, message: str) -> Problem:
+    file = None if place.file is None else _one_line(place.file)
+    return Problem(_one_line(message), file, place.line)
+
+
+def refuse(place: Place, message: str) -> NoReturn:
+    """For a fault after which there is no reading on."""
+    raise ConfigError([problem(place, message)])
+
+
+class Report:
+    """Collects problems, so that all of them can be told at once."""
+
+    def __init__(self) -> None:
+        self._errors: dict[Problem, None] = {}
+        self._warnings: dict[Problem, None] = {}
+
+    def error(self, *problems: Problem) -> None:
+        self._errors.update(dict.fromkeys(problems))
+        if len(self._errors) > limits.PROBLEMS:
+            last = Problem(f"stopped after {limits.PROBLEMS} faults", problems[-1].file)
+            raise ConfigError([*self.errors[: limits.PROBLEMS], last])
+
+    def warn(self, *problems: Problem) -> None:
+        self._warnings.update(dict.fromkeys(problems))
+
+    @property
+    def errors(self) -> tuple[Problem, ...]:
+        return _in_order(self._errors)
+
+    @property
+    def warnings(self) -> tuple[Problem, ...]:
+        return _in_order(self._warnings)
+
+    def raise_errors(self) -> None:
+        if self._errors:
+            raise ConfigError(self.errors)
+
+
+def _in_order(problems: dict[Problem, None]) -> tuple[Problem, ...]:
+    return tuple(sorted(problems, key=lambda each: (each.file or "", each.line or 0)))
+
+
+def _one_line(text: str) -> str:
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -1,0 +1,250 @@
+"""Sections, lists and mappings: the parts from which a file format is defined once.
+
+A shape reads its part of a document as far as that makes sense, and reports the rest, so that one
+fault hides no other. It also gives its JSON Schema.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import voluptuous as vol
+
+from fieldbridge.faults import did_you_mean
+from fieldbridge.files.document import Node
+from fieldbridge.files.report import Place, Report, problem, quoted
+from fieldbridge.files.scalars import Json, Scalar, keyword
+
+
+class Entry(dict[Any, Any]):
+    """The valid values of a section or mapping, each with its place. `null` is kept as None."""
+
+    def __init__(self, report: Report, place: Place, subject: str = "") -> None:
+        super().__init__()
+        self.report = report
+        self.place = place
+        self.subject = subject
+        """What a message about it starts with, such as `device "feed"`."""
+        self.nodes: dict[Any, Node] = {}
+        """What was typed for each key. An inherited key has nothing here."""
+        self.faulty: set[Any] = set()
+        """The keys at which something is wrong, None standing for the entry as a whole."""
+
+    @property
+    def sound(self) -> bool:
+        """Whether nothing is wrong with it, or with anything inside it."""
+        return not self.faulty and all(v.sound for v in self.values() if isinstance(v, Entry))
+
+    def error(self, message: str, key: Any = None) -> None:
+        self.faulty.add(key)
+        self.report.error(problem(self.place_of(key), self.about(message)))
+
+    def warn(self, message: str, key: Any = None) -> None:
+        self.report.warn(problem(self.place_of(key), self.about(message)))
+
+    def place_of(self, key: Any) -> Place:
+        return self.nodes[key].place if key in self.nodes else self.place
+
+    def about(self, message: str) -> str:
+        return f"{self.subject}: {message}" if self.subject else message
+
+    def pick(self, *keys: str) -> dict[str, Any]:
+        return {key: self[key] for key in keys if key in self}
+
+    def take(self, key: Any, name: str, shape: "Shape", node: Node) -> None:
+        """Read `node` into `key`, or say what is wrong with it."""
+        self.nodes[key] = node
+        try:
+            self[key] = _read(shape, node, self, name)
+        except vol.Invalid as invalid:
+            self.error(f"{name} {invalid.msg}", key)
+
+
+@dataclass(frozen=True)
+class Key:
+    shape: "Shape"
+    description: str
+    required: bool = False
+
+
+@dataclass(frozen=True)
+class Section:
+    """A mapping with known keys."""
+
+    keys: Mapping[str, Key]
+    inherits: bool = False
+    """Under `extends` it is merged key by key, and `null` drops an inherited key."""
+    shorthand: str | None = None
+    """The key that a single value in its place stands for."""
+
+    def read(self, node: Node, report: Report, subject: str = "") -> Entry:
+        entry = Entry(report, node.place, subject)
+        if self.shorthand and node.value and isinstance(node.value, str):
+            node = Node({self.shorthand: node}, node.place)
+        scalars: dict[str, object] = {}
+        for key, child in self._known(node, entry).items():
+            shape = self.keys[key].shape
+            if child.value is None and self.inherits:
+                entry[key] = None
+            elif isinstance(shape, Scalar):
+                scalars[key] = child.value
+            else:
+                entry.take(key, key, shape, child)
+        try:
+            entry.update(self._schema(scalars))
+        except vol.MultipleInvalid as invalid:
+            for error in invalid.errors:
+                key = str(error.path[0])
+                entry.error(f"{key} {error.msg}", key)
+                del scalars[key]
+            entry.update(self._schema(scalars))
+        if not self.inherits:
+            self.require(entry)
+        return entry
+
+    def require(self, entry: Entry) -> None:
+        for name, key in self.keys.items():
+            if key.required and name not in entry and not entry.faulty & {name, None}:
+                entry.error(f"{name} is missing", name)
+
+    def _known(self, node: Node, entry: Entry) -> dict[str, Node]:
+        known: dict[str, Node] = {}
+        for typed, child in _mapping(node, entry).items():
+            key = keyword(typed)
+            if key in known:
+                line = known[key].place.line
+                entry.nodes[typed] = child
+                entry.error(f"{quoted(typed)} is already given on line {line}", typed)
+            elif key in self.keys:
+                known[key] = entry.nodes[key] = child
+            else:
+                hint = did_you_mean(key[:100], self.keys)
+                entry.nodes[typed] = child
+                entry.error(f"unknown key {quoted(typed)}{hint or self._keys_hint(typed)}", typed)
+                # A misspelt key is one fault: it is not missing as well.
+                entry.faulty.update(name for name in self.keys if f'"{name}"' in hint)
+        return known
+
+    def _keys_hint(self, typed: str) -> str:
+        if ":" in typed:
+            return "; put a space after the colon"
+        return f"; the keys here are {', '.join(self.keys)}"
+
+    @cached_property
+    def _schema(self) -> vol.Schema:
+        shapes = {name: key.shape for name, key in self.keys.items()}
+        return vol.Schema({vol.Optional(k): s for k, s in shapes.items() if isinstance(s, Scalar)})
+
+    @property
+    def json(self) -> Json:
+        properties = {
+            name: {"description": key.description, **_nullable(key.shape.json, self.inherits)}
+            for name, key in self.keys.items()
+        }
+        schema: Json = {"type": "object", "properties": properties, "additionalProperties": False}
+        required = [name for name, key in self.keys.items() if key.required]
+        if required and not self.inherits:
+            schema["required"] = required
+        if self.shorthand:
+            return {"anyOf": [self.keys[self.shorthand].shape.json, schema]}
+        return schema
+
+
+@dataclass(frozen=True)
+class MapOf:
+    """A mapping whose keys the user chooses."""
+
+    noun: str
+    key: Scalar
+    value: "Shape"
+    inherits: bool = False
+    most: int = 65536
+
+    def read(self, node: Node, report: Report, subject: str) -> Entry:
+        entry = Entry(report, node.place, subject)
+        children = _mapping(node, entry)
+        if len(children) > self.most:
+            entry.error(f"more than the limit of {self.most:,} {self.noun}s")
+            return entry
+        for typed, child in children.items():
+            name = f"{self.noun} {quoted(typed)}"
+            try:
+                key = self.key(typed)
+                if key in entry.nodes:
+                    line = entry.place_of(key).line
+                    raise vol.Invalid(f"{quoted(typed)} is already given on line {line}")
+            except vol.Invalid as invalid:
+                report.error(problem(child.place, entry.about(f"{self.noun} {invalid.msg}")))
+                entry.faulty.add(typed)
+                continue
+            if child.value is None and self.inherits:
+                entry[key], entry.nodes[key] = None, child
+            else:
+                entry.take(key, name, self.value, child)
+        return entry
+
+    @property
+    def json(self) -> Json:
+        return {"type": "object", "additionalProperties": _nullable(self.value.json, self.inherits)}
+
+
+@dataclass(frozen=True)
+class ListOf:
+    """A list. One item may stand alone in its place."""
+
+    item: Scalar | Section
+    noun: str = ""
+    most: int = 1000
+
+    def read(self, node: Node, report: Report, name: str) -> list[Any]:
+        if not node.value:
+            return []
+        children = node.value if isinstance(node.value, list) else [node]
+        if len(children) > self.most:
+            raise vol.Invalid(f"has more than the limit of {self.most:,} items")
+        if isinstance(self.item, Scalar):
+            return [self.item(child.value) for child in children]
+        return [
+            self.item.read(child, report, f"{self.noun or name} {_title(child) or position}")
+            for position, child in enumerate(children, 1)
+        ]
+
+    @property
+    def json(self) -> Json:
+        array = {"type": "array", "items": self.item.json, "maxItems": self.most}
+        return {"anyOf": [self.item.json, array]} if isinstance(self.item, Scalar) else array
+
+
+Shape = Scalar | Section | MapOf | ListOf
+
+
+def _read(shape: Shape, node: Node, owner: Entry, name: str) -> Any:
+    if isinstance(shape, Scalar):
+        return shape(node.value)
+    if isinstance(shape, ListOf):
+        return shape.read(node, owner.report, name)
+    # A mapping's items carry their own noun, so its name would only repeat that.
+    subject = owner.subject if isinstance(shape, MapOf) else owner.about(name)
+    if isinstance(shape, MapOf) and node.value and not isinstance(node.value, dict):
+        raise vol.Invalid(f'takes a "{shape.noun}: …" on each line, without dashes')
+    return shape.read(node, owner.report, subject)
+
+
+def _mapping(node: Node, entry: Entry) -> dict[str, Node]:
+    if isinstance(node.value, dict):
+        return node.value
+    if node.value:
+        found = "a list" if isinstance(node.value, list) else quoted(node.value)
+        entry.error(f'expected "key: value" pairs, not {found}')
+    return {}
+
+
+def _title(node: Node) -> str | None:
+    children = node.value if isinstance(node.value, dict) else {}
+    names = (child.value for key, child in children.items() if keyword(key) == "name")
+    return next((quoted(name) for name in names if name and isinstance(name, str)), None)
+
+
+def _nullable(schema: Json, nullable: bool) -> Json:
+    return {"anyOf": [*schema.get("anyOf", [schema]), {"type": "null"}]} if nullable else schema

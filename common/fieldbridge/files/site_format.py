@@ -1,0 +1,167 @@
+"""The keys of a site. Validation, the JSON Schema and the reference tables follow from here."""
+
+import ipaddress
+import re
+from urllib.parse import urlsplit
+
+import voluptuous as vol
+
+from fieldbridge.config import Anonymous, Transport
+from fieldbridge.faults import did_you_mean
+from fieldbridge.files import limits
+from fieldbridge.files.report import quoted
+from fieldbridge.files.scalars import (
+    BOOLEAN,
+    KEY_NAME,
+    NAME,
+    NUMBER,
+    VERBATIM,
+    Scalar,
+    choice,
+    integer,
+    number,
+    one_of,
+)
+from fieldbridge.files.shapes import Key, ListOf, MapOf, Section
+from fieldbridge.profile import Framing, Parity
+
+_SCHEMES = [each.value for each in Transport if each is not Transport.SERIAL]
+_URLS = "a serial port, tcp://host:502, rtu+tcp://host:4196 or sim://"
+
+
+def _host(text: str) -> str:
+    host = text.removeprefix("[").removesuffix("]").lower()
+    try:
+        if re.fullmatch(r"[0-9.]+|.*:.*", host):
+            ipaddress.ip_address(host)
+        elif not re.fullmatch(r"[\w.-]+", host) or not host.encode("idna"):
+            raise ValueError(host)
+    except ValueError:
+        raise vol.Invalid(f"{quoted(text)} is neither a host name nor an IP address") from None
+    return host
+
+
+def _url(text: str) -> str:
+    scheme, separator, rest = text.partition("://")
+    scheme = scheme.lower()
+    if not text.isprintable():
+        raise vol.Invalid(f"{quoted(text)} holds a character that cannot be seen")
+    if not separator:
+        if re.fullmatch(r"[\w.-]+:[0-9]+|[0-9]+(\.[0-9]+){3}", text):
+            raise vol.Invalid(f"{quoted(text)} needs tcp:// or rtu+tcp:// before it")
+        if text.partition(":")[0].lower() in _SCHEMES:
+            raise vol.Invalid(f"{quoted(text)} is not {_URLS}")
+        return text
+    if scheme not in _SCHEMES:
+        raise vol.Invalid(f"{quoted(text)} is not {_URLS}{did_you_mean(scheme, _SCHEMES)}")
+    if scheme != Transport.SIMULATED:
+        try:
+            parts = urlsplit(text)
+            if parts.port == 0 or "@" in rest or rest.removesuffix("/") != parts.netloc:
+                raise ValueError(text)
+            _host(parts.hostname or "")
+        except (ValueError, vol.Invalid):
+            raise vol.Invalid(
+                f"{quoted(text)} is not {scheme}://host:port, with a port of 1-65535"
+            ) from None
+    return f"{scheme}://{rest}"
+
+
+def _echo(text: str) -> bool | None:
+    try:
+        return None if text.lower() == "auto" else bool(BOOLEAN.parse(text))
+    except vol.Invalid:
+        raise vol.Invalid(f"{quoted(text)} is not one of auto, true, false") from None
+
+
+BAUDRATE = integer(50, 12_000_000)
+PARITY = choice(Parity, {parity[0]: parity for parity in Parity} | {"no": Parity.NONE})
+STOPBITS = one_of(1, 1.5, 2)
+FRAMING = choice(Framing)
+
+DEVICE = Section(
+    {
+        "name": Key(NAME, "Unique in the site.", True),
+        "profile": Key(VERBATIM, "A built-in name, or a path relative to this file.", True),
+        # Its range is checked later, against the profile.
+        "address": Key(
+            integer(-(2**31), 2**31),
+            "1-247, unless its profile allows more. Unique on its bus.",
+            True,
+        ),
+        "poll_interval": Key(
+            number(0, 86_400), "Seconds. Default 1; 0 polls as fast as the line allows."
+        ),
+        "framing": Key(FRAMING, "Default `rtu`. Framings can be mixed on one line."),
+        "options": Key(MapOf("option", KEY_NAME, NUMBER), "The numbers that its profile asks for."),
+        "unverified_controls": Key(
+            BOOLEAN,
+            "Allows commands that can move a machine and are not fully documented. Default `false`.",
+        ),
+    }
+)
+
+BUS = Section(
+    {
+        "url": Key(
+            Scalar(_url, {"type": "string"}),
+            "`/dev/ttyUSB0`, `COM3`, `tcp://host:502`, `rtu+tcp://host:4196` or `sim://`.",
+            True,
+        ),
+        "name": Key(NAME, "Default `bus1`, `bus2`, … by its place in the list."),
+        "baudrate": Key(BAUDRATE, "Default 9600. For a gateway, that of its serial side."),
+        "databits": Key(one_of(7, 8), "Default 8. Only ASCII framing works with 7."),
+        "parity": Key(PARITY, "Default `none`."),
+        "stopbits": Key(STOPBITS, "Default 1."),
+        "timeout": Key(
+            number(0.001, 600),
+            "Seconds from the end of a request to the start of its reply. Default 0.5.",
+        ),
+        "echo": Key(
+            Scalar(_echo, {"enum": ["auto", True, False]}),
+            "Whether the adapter hands back what is sent. Default `auto`.",
+        ),
+        "devices": Key(ListOf(DEVICE, "device", 255), "The devices on the line."),
+    }
+)
+
+HISTORY = Section(
+    {
+        "enabled": Key(BOOLEAN, "Default `true`."),
+        "days": Key(number(0.00001, 36_500), "Older values are deleted. Default 7."),
+        "megabytes": Key(
+            number(0.1, 10_000_000), "Past this size the oldest values are deleted. Default 500."
+        ),
+    },
+    shorthand="enabled",
+)
+
+OPCUA = Section(
+    {
+        "host": Key(
+            Scalar(_host, {"type": "string"}),
+            "The address to listen on. Default `127.0.0.1`; `0.0.0.0` for all.",
+        ),
+        "port": Key(integer(0, 65535), "Default 4840; 0 picks a free one."),
+        "anonymous": Key(
+            choice(Anonymous, dict.fromkeys(("no", "off", "false"), Anonymous.NONE)),
+            "What a client may do without logging in. Default `read` on loopback, else `none`.",
+        ),
+        "unencrypted": Key(
+            BOOLEAN,
+            "Also offer the endpoint without security. Default `true` on loopback, else `false`.",
+        ),
+        "state_dir": Key(
+            VERBATIM,
+            "The folder for certificates, users and history, relative to this file. Default `site.state` for `site.yaml`.",
+        ),
+        "history": Key(HISTORY, "`false`, or its bounds."),
+    }
+)
+
+SITE = Section(
+    {
+        "buses": Key(ListOf(BUS, "bus", limits.BUSES), "The lines and gateways.", True),
+        "opcua": Key(OPCUA, "The OPC UA server."),
+    }
+)

@@ -1,0 +1,174 @@
+"""Sites from their files, and the same parts from a program's values."""
+
+import ipaddress
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from fieldbridge.config import (
+    Anonymous,
+    BusConfig,
+    DeviceConfig,
+    HistoryConfig,
+    OpcUaConfig,
+    SiteConfig,
+    Transport,
+)
+from fieldbridge.faults import ConfigError
+from fieldbridge.files import limits
+from fieldbridge.files.devices import build_device
+from fieldbridge.files.document import Node, node_from, read_document
+from fieldbridge.files.names import device_collisions
+from fieldbridge.files.profiles import locate, profile_at
+from fieldbridge.files.report import Place, Report, quoted, refuse
+from fieldbridge.files.shapes import Entry
+from fieldbridge.files.site_format import BUS, OPCUA, SITE
+from fieldbridge.load import estimated_load
+from fieldbridge.profile import Framing, Profile
+
+
+def load_site(path: str | os.PathLike[str]) -> SiteConfig:
+    report = Report()
+    return site_from(read_document(Path(path), report), Path(path), report)
+
+
+def bus_config(url: str, *, devices: Iterable[DeviceConfig] = (), **keys: object) -> BusConfig:
+    """A bus from the keys of a site file, with the same checks and defaults."""
+    entry = BUS.read(node_from({"url": url, **keys}), Report())
+    listed = tuple(devices)
+    entries = [_entry_of(device, entry.report) for device in listed]
+    _check_line(entry, entries)
+    _refuse_twins(entries, "name", str.casefold)
+    entry.report.raise_errors()
+    return BusConfig(**entry, devices=listed)
+
+
+def opcua_config(**keys: object) -> OpcUaConfig:
+    """The server's settings from the keys of a site file, with the same checks and defaults."""
+    entry = OPCUA.read(node_from(keys), Report())
+    entry.report.raise_errors()
+    return _opcua(entry, Path(entry["state_dir"]) if "state_dir" in entry else None)
+
+
+def site_from(node: Node, path: Path, report: Report) -> SiteConfig:
+    """The site in a document that is already read."""
+    site = SITE.read(node, report)
+    buses: list[Entry] = site.get("buses", [])
+    if "buses" in site and not buses:
+        site.error("buses is empty; a site needs at least one bus, with its url", "buses")
+    for position, bus in enumerate(buses, 1):
+        bus.setdefault("name", f"bus{position}")
+        _check_line(bus, bus.get("devices", ()))
+    entries = [device for bus in buses for device in bus.get("devices", ())]
+    if len(entries) > limits.DEVICES:
+        refuse(entries[limits.DEVICES].place, f"more than the limit of {limits.DEVICES:,} devices")
+    _refuse_twins(buses, "name", str.casefold)
+    _refuse_twins(buses, "url", _line_of)
+    _refuse_twins(entries, "name", str.casefold)
+    devices = iter(_devices(entries, path.parent))
+    listed = [[next(devices) for _ in bus.get("devices", ())] for bus in buses]
+    configs = [_bus(bus, own) for bus, own in zip(buses, listed, strict=True) if "url" in bus]
+    report.raise_errors()
+    opcua = site.get("opcua", {})
+    folder = os.path.expanduser(opcua.get("state_dir", f"{path.stem}.state"))  # noqa: PTH111
+    return SiteConfig(
+        buses=tuple(configs),
+        opcua=_opcua(opcua, (path.parent / folder).absolute()),
+        warnings=report.warnings,
+    )
+
+
+def _devices(entries: Sequence[Entry], base: Path) -> list[DeviceConfig | None]:
+    loaded: dict[Path, Profile | None] = {}
+    located: dict[str, Path] = {}
+    devices: list[DeviceConfig | None] = []
+    points = 0
+    for entry in entries:
+        profile = _profile(entry, base, located, loaded)
+        points += len(profile.points) if profile else 0
+        if points > limits.SITE_POINTS:
+            refuse(entry.place, f"more than the limit of {limits.SITE_POINTS:,} points in a site")
+        devices.append(build_device(entry, profile))
+    named = {entry["name"]: entry for entry in entries if "name" in entry}
+    for name, message in device_collisions({each.name: each.profile for each in devices if each}):
+        named[name].error(message, "name")
+    return devices
+
+
+def _profile(
+    entry: Entry, base: Path, located: dict[str, Path], loaded: dict[Path, Profile | None]
+) -> Profile | None:
+    if (reference := entry.get("profile")) is None:
+        return None
+    try:
+        if reference not in located:
+            located[reference] = locate(reference, base, entry.place_of("profile"), entry.about(""))
+        path = located[reference]
+        if path not in loaded:
+            loaded[path] = None
+            loaded[path] = profile = profile_at(path)
+            entry.report.warn(*profile.warnings)
+    except ConfigError as error:
+        entry.report.error(*error.problems)
+        return None
+    return loaded[path]
+
+
+def _bus(entry: Entry, devices: Sequence[DeviceConfig | None]) -> BusConfig:
+    bus = BusConfig(**entry | {"devices": tuple(device for device in devices if device)})
+    if (load := estimated_load(bus)) > 1:
+        entry.warn(
+            f"its polls ask for {load:.0%} of what the line can carry, so they will come late; "
+            "raise poll_interval or baudrate"
+        )
+    return bus
+
+
+def _check_line(bus: Entry, devices: Sequence[Entry]) -> None:
+    _refuse_twins(devices, "address", int)
+    if bus.get("databits") == 7 and not bus.get("url", "").startswith("tcp://"):
+        for device in devices:
+            if device.get("framing") is not Framing.ASCII:
+                device.error("a bus with 7 databits needs framing: ascii", "framing")
+
+
+def _entry_of(device: DeviceConfig, report: Report) -> Entry:
+    entry = Entry(report, Place(), f"device {quoted(device.name)}")
+    entry.update(name=device.name, address=device.address, framing=device.framing)
+    return entry
+
+
+def _refuse_twins(entries: Iterable[Entry], key: str, identity: Callable[[Any], object]) -> None:
+    first: dict[object, Entry] = {}
+    for entry in entries:
+        if key not in entry or (mark := identity(entry[key])) is None:
+            continue
+        if (twin := first.setdefault(mark, entry)) is not entry:
+            where = f" on line {line}" if (line := twin.place_of(key).line) else ""
+            value = quoted(entry[key]) if isinstance(entry[key], str) else entry[key]
+            entry.error(f"{key} {value} is already taken by {twin.subject}{where}", key)
+
+
+def _line_of(url: str) -> object:
+    """What two buses must not share: a line has one master."""
+    bus = BusConfig(url=url)
+    if bus.transport is Transport.SERIAL:
+        return os.path.realpath(url) if url.startswith("/") else url.upper().removeprefix("\\\\.\\")
+    return None if bus.transport is Transport.SIMULATED else bus.gateway
+
+
+def _opcua(keys: Mapping[str, Any], state_dir: Path | None) -> OpcUaConfig:
+    config = OpcUaConfig()
+    if not _is_loopback(keys.get("host", config.host)):
+        config = replace(config, anonymous=Anonymous.NONE, unencrypted=False)
+    history = HistoryConfig(**keys.get("history", {}))
+    return replace(config, **{**keys, "state_dir": state_dir, "history": history})
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
