@@ -1,8 +1,18 @@
 """Simulated devices that speak real frames: behind `sim://`, on a pseudo-terminal, or on TCP."""
 
 from fieldbridge.simulator.device import SimulatedDevice
+from fieldbridge.simulator.parsing import Request
 from fieldbridge.simulator.port import SimulatedPort
 from fieldbridge.simulator.serving import serve_pty, serve_tcp
-from fieldbridge.simulator.simulator import BEHAVIOURS, Simulator
+from fieldbridge.simulator.simulator import BEHAVIOURS, Reply, Simulator
 
-__all__ = ["BEHAVIOURS", "SimulatedDevice", "SimulatedPort", "Simulator", "serve_pty", "serve_tcp"]
+__all__ = [
+    "BEHAVIOURS",
+    "Reply",
+    "Request",
+    "SimulatedDevice",
+    "SimulatedPort",
+    "Simulator",
+    "serve_pty",
+    "serve_tcp",
+]

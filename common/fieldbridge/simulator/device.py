@@ -3,17 +3,18 @@
 import math
 import struct
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from typing import ClassVar
 
-from fieldbridge.codec import decode, encode, limits, pack, unpack
+from fieldbridge.codec import decode, pack, unpack
 from fieldbridge.config import DeviceConfig
 from fieldbridge.faults import UnknownNameError, did_you_mean
-from fieldbridge.profile import Check, DataType, Parity, Point, Table, Value
+from fieldbridge.profile import Check, Parity, Point, Table, Value
 from fieldbridge.simulator import plausible
 from fieldbridge.simulator.refusals import Cause, RefusalError, code_for
+from fieldbridge.simulator.registers import Cell, Registers, cells_of
 from fieldbridge.simulator.settings import Settings
 
-Cell = tuple[Table, int]
 LOGGED_WRITES = 1000
 _READ_FUNCTIONS = {Table.COIL: 0x01, Table.DISCRETE: 0x02, Table.HOLDING: 0x03, Table.INPUT: 0x04}
 
@@ -33,6 +34,7 @@ class SimulatedDevice:
         self.config = config
         self.profile = profile = config.profile
         self.settings = Settings(profile, config.address)
+        self.registers = Registers()
         self.silent = False
         self.writes: list[tuple[int, bytes]] = []
         """The register and data of the last writes that it accepted."""
@@ -40,24 +42,19 @@ class SimulatedDevice:
         """It is deaf until then, and only then sends the reply that it owes."""
         self._clock = clock
         self._born = clock()
-        self._words: dict[Cell, int] = {}
         self._pinned: set[Cell] = set()
         self._injected: dict[str | None, int] = {}
         self._waves: dict[Cell, tuple[Point, plausible.Wave]] = {}
-        self._writers: dict[Cell, list[Point]] = {}
-        self._readable = {
-            (table, register)
-            for table, spans in profile.readable.items()
-            for span in spans
-            for register in span
-        }
+        self._refused_reads: dict[tuple[Table, int, int], int] = {}
+        for table, spans in profile.readable.items():
+            self.registers.allow_read(table, chain(*spans))
         for point in profile.points.values():
             self._declare(point)
+        self.registers.allow_read(Table.HOLDING, self.settings.registers)
         for register in self.settings.registers:
-            self._readable.add((Table.HOLDING, register))
-            self._writers.setdefault((Table.HOLDING, register), [])
+            self.registers.allow_write(register)
         if profile.commissioning.factory_reset:
-            self._writers.setdefault((Table.HOLDING, profile.commissioning.factory_reset[0]), [])
+            self.registers.allow_write(profile.commissioning.factory_reset[0])
         if profile.simulation is None:
             for check in profile.fingerprint:
                 self._satisfy(check)
@@ -78,22 +75,22 @@ class SimulatedDevice:
     def get(self, name: str) -> Value | None:
         """A point's value now. A write-only point has what was last written."""
         point = self._point(name)
-        self._refresh(_cells(point))
-        return decode(point, self._data(point))
+        self._refresh(cells_of(point))
+        return decode(point, self.registers.data(point))
 
     def set(self, name: str, value: Value) -> None:
         """Change a point as from the keypad, in or out of range. A read-only one then stays so."""
         point = self._point(name)
         self.advance(self._clock())
-        self._put(point, value)
+        self.registers.put(point, value)
         if point.writable:
-            self._took(_cells(point))
+            self._took(cells_of(point))
         else:
-            self._pinned.update(_cells(point))
+            self._pinned.update(cells_of(point))
 
     def release(self, name: str) -> None:
         """Let a point that was set vary again."""
-        self._pinned.difference_update(_cells(self._point(name)))
+        self._pinned.difference_update(cells_of(self._point(name)))
 
     def inject(self, code: int | None, point: str | None = None) -> None:
         """Refuse with a code: every request, or those that touch a point. None ends that."""
@@ -110,9 +107,9 @@ class SimulatedDevice:
 
     def lack(self, *names: str) -> None:
         """Make it a model that does not have these points' registers."""
-        for cell in [cell for name in names for cell in _cells(self._point(name))]:
-            self._readable.discard(cell)
-            self._writers.pop(cell, None)
+        for cell in [cell for name in names for cell in cells_of(self._point(name))]:
+            self.registers.readable.discard(cell)
+            self.registers.writable.pop(cell, None)
 
     def power_cycle(self) -> None:
         """Switch it off and on. Saved line settings take effect, and unsaved ones are lost."""
@@ -126,27 +123,23 @@ class SimulatedDevice:
     def read(self, table: Table, register: int, count: int) -> list[int]:
         cells = [(table, each) for each in range(register, register + count)]
         self._refuse_injected(cells)
-        if not self._readable.issuperset(cells):
-            known = cells[0] in self._readable
-            raise RefusalError(Cause.LATER_REGISTER if known else Cause.FIRST_REGISTER)
+        if (table, register, count) in self._refused_reads:
+            raise RefusalError(self._refused_reads[table, register, count])
+        self.registers.check_read(cells)
         self._refresh(cells)
-        return [self._words.get(cell, 0) for cell in cells]
+        return [self.registers.words.get(cell, 0) for cell in cells]
 
     def write(self, table: Table, register: int, words: Sequence[int]) -> None:
         """Take all of the registers, or refuse and take none."""
         new = {(table, register + place): word for place, word in enumerate(words)}
         self._refuse_injected(list(new))
-        for place, cell in enumerate(new):
-            if cell not in self._writers:
-                missing = Cause.LATER_REGISTER if place else Cause.FIRST_REGISTER
-                raise RefusalError(Cause.READ_ONLY if cell in self._readable else missing)
         self.advance(self._clock())
+        self.registers.check_write(new)
         changes: dict[str, Value] = {}
         for cell, word in new.items():
-            self._refuse_out_of_range(self._writers[cell], new)
             if table is Table.HOLDING:
                 changes |= self.settings.changes(cell[1], word)
-        self._words |= new
+        self.registers.words |= new
         self.writes.append((register, struct.pack(f">{len(words)}H", *words)))
         del self.writes[:-LOGGED_WRITES]
         if changes:
@@ -165,14 +158,14 @@ class SimulatedDevice:
     # For behaviours, which go by the manuals' register numbers and so test the profiles.
 
     def word(self, register: int) -> int:
-        return self._words.get((Table.HOLDING, register), 0)
+        return self.registers.words.get((Table.HOLDING, register), 0)
 
     def show(self, register: int, number: float) -> None:
         """Put a number into a holding register, unless a test has set that."""
         cell = (Table.HOLDING, register)
         self._waves.pop(cell, None)
         if cell not in self._pinned:
-            self._words[cell] = round(number) & 0xFFFF
+            self.registers.words[cell] = round(number) & 0xFFFF
 
     def show_text(self, register: int, count: int, text: bytes) -> None:
         for place, word in enumerate(struct.unpack(f">{count}H", text.ljust(2 * count, b"\0"))):
@@ -198,30 +191,33 @@ class SimulatedDevice:
 
     def _declare(self, point: Point) -> None:
         if point.writable:
-            for cell in _cells(point):
-                self._writers.setdefault(cell, []).append(point)
+            for cell in cells_of(point):
+                self.registers.writable.setdefault(cell, []).append(point)
         if not point.readable:
             return
-        self._readable.update(_cells(point))
+        self.registers.readable.update(cells_of(point))
         if plausible.varies(point):
             wave = plausible.wave(self.profile, point, self.config.name)
-            self._waves |= dict.fromkeys(_cells(point), (point, wave))
+            self._waves |= dict.fromkeys(cells_of(point), (point, wave))
         else:
-            self._put(point, plausible.resting_value(self.profile, point))
+            self.registers.put(point, plausible.resting_value(self.profile, point))
 
     def _satisfy(self, check: Check) -> None:
         """Answer one read of the fingerprint as the real model does."""
         if check.refused is not None:
+            self._refused_reads[check.table, check.register, check.count] = min(
+                check.refused, default=0x02
+            )
             return
         point = Point(
             name="", register=check.register, table=check.table, count=check.count, bits=check.bits
         )
-        cells = _cells(point)
-        self._readable.update(cells)
+        cells = cells_of(point)
+        self.registers.readable.update(cells)
         self._refresh(cells)
-        number = int(unpack(point, self._data(point)))
+        number = int(unpack(point, self.registers.data(point)))
         if check.text is not None:
-            self._store(point, check.text.encode().ljust(2 * check.count, b"\0"))
+            self.registers.store(point, check.text.encode())
             return
         if check.is_address:
             number = self.address
@@ -233,12 +229,12 @@ class SimulatedDevice:
             number = check.max
         else:
             return
-        self._store(point, pack(point, number, self._data(point)))
+        self.registers.store(point, pack(point, number, self.registers.data(point)))
         self._pinned.update(cells)
 
     def _supported_functions(self) -> frozenset[int]:
-        functions = {_READ_FUNCTIONS[table] for table, _ in self._readable}
-        tables = {table for table, _ in self._writers}
+        functions = {_READ_FUNCTIONS[table] for table, _ in self.registers.readable}
+        tables = {table for table, _ in self.registers.writable}
         if Table.COIL in tables:
             functions |= {0x05, 0x0F}
         if Table.HOLDING in tables:
@@ -252,73 +248,26 @@ class SimulatedDevice:
         for cell in cells:
             if cell in self._waves and cell not in self._pinned:
                 point, wave = self._waves[cell]
-                self._put(point, wave.at(now - self._born))
+                self.registers.put(point, wave.at(now - self._born))
             if cell[1] in self.settings.registers and cell[0] is Table.HOLDING:
-                self._words[cell] = self.settings.word(cell[1], self.word(cell[1]))
-
-    def _data(self, point: Point, new: Mapping[Cell, int] | None = None) -> bytes:
-        words = [(new or {}).get(cell, self._words.get(cell, 0)) for cell in _cells(point)]
-        return struct.pack(f">{point.count}H", *words)
-
-    def _store(self, point: Point, data: bytes) -> None:
-        self._words.update(
-            zip(_cells(point), struct.unpack_from(f">{point.count}H", data), strict=True)
-        )
-
-    def _put(self, point: Point, value: Value) -> None:
-        if isinstance(value, str):
-            numbers = [number for number, name in point.enum.items() if name == value]
-            current = self._data(point)
-            self._store(
-                point, pack(point, numbers[0], current) if numbers else encode(point, value)
-            )
-            return
-        number = (value - point.offset) / point.scale if point.is_analogue else value
-        whole = not point.type.startswith("float")
-        self._store(point, pack(point, round(number) if whole else number, self._data(point)))
+                self.registers.words[cell] = self.settings.word(cell[1], self.word(cell[1]))
 
     def _refuse_injected(self, cells: Sequence[Cell]) -> None:
         for name, code in list(self._injected.items()):
-            if name is None or any(cell in cells for cell in _cells(self._point(name))):
+            if name is None or any(cell in cells for cell in cells_of(self._point(name))):
                 raise RefusalError(code)
-
-    def _refuse_out_of_range(self, points: Sequence[Point], new: Mapping[Cell, int]) -> None:
-        """Points with the same bits are alternatives: a raw word, and the actions that write it."""
-        fields: dict[tuple[int, int] | None, bool] = {}
-        for point in points:
-            data = self._data(point, new)
-            kept = point.bits is not None and unpack(point, data) == unpack(
-                point, self._data(point)
-            )
-            fields[point.bits] = fields.get(point.bits, False) or kept or _takes(point, data)
-        if not all(fields.values()):
-            raise RefusalError(Cause.VALUE)
 
     def _took(self, cells: Sequence[Cell]) -> None:
         commissioning = self.profile.commissioning
         save = self.profile.points.get(commissioning.save or "")
-        if save and _cells(save)[0] in cells and _takes(save, self._data(save)):
+        if (
+            save
+            and cells_of(save)[0] in cells
+            and unpack(save, self.registers.data(save)) == save.action
+        ):
             self.settings.save()
         for table, register in cells:
             if table is Table.HOLDING:
                 if (register, self.word(register)) == commissioning.factory_reset:
                     self.settings.reset()
                 self.written(register, self._clock())
-
-
-def _cells(point: Point) -> list[Cell]:
-    return [(point.table, register) for register in range(point.register, point.end)]
-
-
-def _takes(point: Point, data: bytes) -> bool:
-    if point.is_action:
-        return unpack(point, data) == point.action
-    if point.type is DataType.STRING:
-        return True
-    if point.enum:
-        return unpack(point, data) in point.enum
-    if point.type is DataType.BOOL:
-        return unpack(point, data) in (0, 1)
-    value = decode(point, data)
-    low, high = limits(point)
-    return isinstance(value, int | float) and low <= value <= high

@@ -36,7 +36,7 @@ class EaconDrive(Drive):
         super().set_up()
         # The manual's examples read 5000 from the one, and write to the other.
         self.show(0x2100, 5000)
-        self._writers.setdefault((Table.HOLDING, 0x3000), [])
+        self.registers.allow_write(0x3000)
 
     def loop_back(self, subfunction: int) -> None:
         super().loop_back(subfunction)
@@ -72,7 +72,7 @@ class AdleeDrive(Drive):
 
     def set_up(self) -> None:
         super().set_up()
-        self._readable.update((Table.HOLDING, register) for register in range(104))
+        self.registers.allow_read(Table.HOLDING, range(104))
         self.show(22, 2000)
         self.show(23, 3000)
 

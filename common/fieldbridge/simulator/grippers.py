@@ -74,22 +74,25 @@ class Gripper(SimulatedDevice):
             self.show(register, word)
         self._halt(now)
         self._ready_at = math.inf
+        self._owed: set[int] = set()
         if self.word(AUTO_INITIALIZE):
             self._initialize(now, full=False)
 
     def advance(self, now: float) -> None:
+        while self._owed and now >= self._ready_at:
+            self.written(self._owed.pop(), self._ready_at)
         self.show(INITIALIZATION, self._initialization(now))
         self.show(
             GRIP_STATE, UNINITIALIZED if self._ready_at == math.inf else self._fingers.state(now)
         )
-        self.show(
-            POSITION, (self._stroke if now < self._fingers.start else self._fingers).place(now)
-        )
+        self.show(POSITION, self._place(now))
 
     def written(self, register: int, now: float) -> None:
         if register == INITIALIZE:
             self._initialize(now, full=self.word(INITIALIZE) == 0xA5)
-        elif register == TARGET and now >= self._ready_at:
+        elif register in (TARGET, TARGET_ANGLE) and now < self._ready_at:
+            self._owed.add(register)
+        elif register == TARGET:
             self._grip(now)
         elif register == RUN_PRESET:
             self._run_preset(self.word(RUN_PRESET), now)
@@ -100,14 +103,18 @@ class Gripper(SimulatedDevice):
     def _initialization(self, now: float) -> int:
         return 0 if self._ready_at == math.inf else 2 if now < self._ready_at else 1
 
+    def _place(self, now: float) -> float:
+        return (self._stroke if now < self._fingers.start else self._fingers).place(now)
+
     def _halt(self, now: float) -> None:
-        self._fingers = self._stroke = Move(self._fingers.place(now), self._fingers.place(now))
+        self._fingers = self._stroke = Move(self._place(now), self._place(now))
 
     def _initialize(self, now: float, full: bool) -> None:
         """Go home. To measure the stroke, go to the other end first."""
         home = 0 if self.word(DIRECTION) else OPEN
         speed = OPEN / HOMING_TIME
-        origin = self._fingers.place(now)
+        origin = self._place(now)
+        self._owed.clear()
         if full:
             self._stroke = Move(origin, OPEN - home, now, speed)
             origin, now = OPEN - home, now + HOMING_TIME

@@ -78,11 +78,13 @@ def resting_value(profile: Profile, point: Point) -> Value:
     if point.type is DataType.BOOL:
         choices = [False, True]
     elif point.enum:
-        choices = list(point.enum.values())
+        choices = list(point.enum)
     else:
         low, high = _quiet_range(profile, point)
         choices = [0 if low <= 0 <= high else low, high]
     alarming = {value for alarm in _alarms(profile, point) for value in alarm.values}
+    alarming |= {number for number, name in point.enum.items() if name in alarming}
+    alarming |= point.no_value
     return next((choice for choice in choices if choice not in alarming), choices[0])
 
 

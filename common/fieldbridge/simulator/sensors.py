@@ -18,7 +18,7 @@ class CurrentTransducer(SimulatedDevice):
 
     def set_up(self) -> None:
         self.functions = frozenset({0x03, 0x10})
-        self._readable.update((Table.HOLDING, register) for register in range(0x10, 0x30))
+        self.registers.allow_read(Table.HOLDING, range(0x10, 0x30))
         self.show_text(MODEL, 2, b"CTS3")
 
     def advance(self, now: float) -> None:

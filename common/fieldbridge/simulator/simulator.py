@@ -44,6 +44,8 @@ class Simulator:
         self, devices: Iterable[DeviceConfig] = (), clock: Callable[[], float] = time.monotonic
     ) -> None:
         self.devices: dict[str, SimulatedDevice] = {}
+        self.tap: Callable[[Request, Reply | None], None] | None = None
+        """Called with each request, and what comes back."""
         self._clock = clock
         for config in devices:
             self.add(config)
@@ -81,14 +83,10 @@ class Simulator:
             if request.address in (device.address, device.broadcast)
             and (reply := self._ask(device, request, line or {}, quiet))
         ]
-        if len(replies) <= 1:
-            return replies[0] if replies else None
-        if request.framing is None:
-            return None  # a gateway passes on nothing that fails its checksum
-        # They talk over each other. Both checksums always notice one wrong byte.
-        frame = bytearray(max((reply.frame for reply in replies), key=len))
-        frame[-3] ^= 0x55
-        return Reply(bytes(frame), replies[0].delay, replies[0].turnaround)
+        reply = _collision(request, replies) if len(replies) > 1 else next(iter(replies), None)
+        if self.tap:
+            self.tap(request, reply)
+        return reply
 
     def _ask(
         self, device: SimulatedDevice, request: Request, line: LineSettings, quiet: float
@@ -103,9 +101,17 @@ class Simulator:
                 carry_out(device, request.pdu, request.damage)
             return None
         silence = device.profile.silence if request.framing is Framing.RTU else 0
-        flaw = request.damage or (Cause.TOO_SOON if quiet < silence and silence else None)
+        flaw = request.damage or (Cause.TOO_SOON if silence and quiet < silence else None)
         pdu = carry_out(device, request.pdu, flaw)
         if pdu is None:
             return None
         turnaround = max(TURNAROUND, silence, device.profile.reply_time)
         return Reply(request.frame(pdu), max(0, device.busy_until - now), turnaround)
+
+
+def _collision(request: Request, replies: list[Reply]) -> Reply | None:
+    if request.framing is None:
+        return None  # a gateway passes on nothing that fails its checksum
+    frame = bytearray(max((reply.frame for reply in replies), key=len))
+    frame[-3] ^= 0x55  # both checksums always notice one wrong byte
+    return Reply(bytes(frame), replies[0].delay, replies[0].turnaround)

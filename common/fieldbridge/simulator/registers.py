@@ -1,0 +1,84 @@
+"""A simulated device's memory: which registers exist, what they hold, and what they take."""
+
+import struct
+from collections.abc import Iterable, Mapping, Sequence
+
+from fieldbridge.codec import decode, encode, limits, pack, unpack
+from fieldbridge.profile import DataType, Point, Table, Value
+from fieldbridge.simulator.refusals import Cause, RefusalError
+
+Cell = tuple[Table, int]
+
+
+def cells_of(point: Point) -> list[Cell]:
+    return [(point.table, register) for register in range(point.register, point.end)]
+
+
+class Registers:
+    def __init__(self) -> None:
+        self.words: dict[Cell, int] = {}
+        self.readable: set[Cell] = set()
+        self.writable: dict[Cell, list[Point]] = {}
+        """With the points whose limits apply."""
+
+    def allow_read(self, table: Table, registers: Iterable[int]) -> None:
+        self.readable.update((table, register) for register in registers)
+
+    def allow_write(self, register: int) -> None:
+        self.writable.setdefault((Table.HOLDING, register), [])
+
+    def data(self, point: Point) -> bytes:
+        return self._data(point, {})
+
+    def store(self, point: Point, data: bytes) -> None:
+        words = struct.unpack_from(f">{point.count}H", data.ljust(2 * point.count, b"\0"))
+        self.words.update(zip(cells_of(point), words, strict=True))
+
+    def put(self, point: Point, value: Value) -> None:
+        """Store a value, whatever the point's limits say."""
+        if isinstance(value, str):
+            self.store(point, encode(point, value, self.data(point)))
+            return
+        number = (value - point.offset) / point.scale if point.is_analogue else value
+        whole = not point.type.startswith("float")
+        self.store(point, pack(point, round(number) if whole else number, self.data(point)))
+
+    def check_read(self, cells: Sequence[Cell]) -> None:
+        if not self.readable.issuperset(cells):
+            known = cells[0] in self.readable
+            raise RefusalError(Cause.LATER_REGISTER if known else Cause.FIRST_REGISTER)
+
+    def check_write(self, new: Mapping[Cell, int]) -> None:
+        for place, cell in enumerate(new):
+            if cell not in self.writable:
+                missing = Cause.LATER_REGISTER if place else Cause.FIRST_REGISTER
+                raise RefusalError(Cause.READ_ONLY if cell in self.readable else missing)
+        for cell in new:
+            # Points on the same bits are alternatives: a raw word, and the actions that write it.
+            fields: dict[tuple[int, int] | None, bool] = {}
+            for point in self.writable[cell]:
+                fields[point.bits] = fields.get(point.bits) or self._allows(point, new)
+            if not all(fields.values()):
+                raise RefusalError(Cause.VALUE)
+
+    def _data(self, point: Point, new: Mapping[Cell, int]) -> bytes:
+        words = [new.get(cell, self.words.get(cell, 0)) for cell in cells_of(point)]
+        return struct.pack(f">{point.count}H", *words)
+
+    def _allows(self, point: Point, new: Mapping[Cell, int]) -> bool:
+        if point.type is DataType.STRING:
+            return True
+        data = self._data(point, new)
+        number = unpack(point, data)
+        untouched = unpack(point, self.data(point)) if point.readable else 0
+        if point.bits and number == untouched:
+            return True  # the write is for another field of this register
+        if point.is_action:
+            return number == point.action
+        if point.enum:
+            return number in point.enum
+        if point.type is DataType.BOOL:
+            return number in (0, 1)
+        value = decode(point, data)
+        low, high = limits(point)
+        return isinstance(value, int | float) and low <= value <= high
