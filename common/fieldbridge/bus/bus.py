@@ -1,0 +1,183 @@
+"""A bus as its users see it: stations to poll, and single reads and writes."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import Self
+
+from fieldbridge.bus.calls import Call, Result
+from fieldbridge.bus.master import CLOSED, Master
+from fieldbridge.bus.station import ATTEMPTS, Poll, Station
+from fieldbridge.bus.trace import Frame
+from fieldbridge.config import BusConfig
+from fieldbridge.faults import Fault, Kind, Outcome, ReadError, WriteError
+from fieldbridge.ports import Port
+from fieldbridge.protocol.requests import Loopback, Read, Request, Write
+
+_SHORTEST_DEADLINE = 2.0
+_FULL = Fault(Kind.BUSY, "too many writes are waiting for the line")
+_STOPPED = Fault(Kind.REJECTED, "a stop cancelled it")
+
+
+class Bus:
+    def __init__(self, config: BusConfig, make_port: Callable[[BusConfig], Port]) -> None:
+        self.config = config
+        self.name = config.name
+        self._master = Master(config, make_port)
+        self.counters = self._master.counters
+        self._settings = config
+        self._task: asyncio.Task[None] | None = None
+
+    @property
+    def fault(self) -> Fault | None:
+        """Why the line is down, if it is."""
+        return self._master.fault
+
+    @property
+    def is_running(self) -> bool:
+        return self._task is not None and not self._master.closing
+
+    def start(self) -> None:
+        if self._task is None:
+            self._task = asyncio.create_task(self._master.run(), name=f"bus {self.name}")
+
+    async def close(self) -> None:
+        """Let the transaction on the wire end, wait out late answers, and release the port."""
+        self._master.closing = True
+        self._master.schedule.calls.drop(CLOSED, lambda call: not call.stop)
+        self._master.wake()
+        if self._task:
+            try:
+                await asyncio.wait([self._task])
+            except asyncio.CancelledError:
+                self._task.cancel()
+                await asyncio.wait([self._task])
+                raise
+
+    async def __aenter__(self) -> Self:
+        self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    def trace(self, callback: Callable[[Frame], None]) -> Callable[[], None]:
+        """Call back with each frame. Returns the function that ends that."""
+        return self._master.trace.listen(callback)
+
+    def recent_frames(self) -> list[Frame]:
+        return self._master.trace.recent()
+
+    def attach(self, station: Station) -> None:
+        self._master.schedule.stations.append(station)
+        if self.fault:
+            station.give_up(self.fault)
+
+    def detach(self, station: Station) -> None:
+        self._master.schedule.remove(station)
+        self._master.schedule.calls.drop(CLOSED, lambda call: call.station is station)
+        station.polls = []
+
+    def set_polls(self, station: Station, polls: list[Poll]) -> None:
+        station.polls = polls
+        station.choose_poll()
+        self._master.wake(retry=any(poll.urgent for poll in polls))
+
+    @asynccontextmanager
+    async def retuned(self, settings: BusConfig) -> AsyncIterator[None]:
+        """Meanwhile, talk to stations that are not attached with other serial settings."""
+        before, self._settings = self._settings, settings
+        try:
+            yield
+        finally:
+            self._settings = before
+
+    async def read(
+        self,
+        station: Station,
+        request: Read | Loopback,
+        *,
+        timeout: float | None = None,
+        attempts: int = ATTEMPTS,
+    ) -> bytes:
+        """The registers, two bytes each. Raises `ReadError`."""
+        call = self._call(station, request, timeout)
+        call.attempts = attempts
+        result = await self._submit(call)
+        if result.fault:
+            raise ReadError(result.fault)
+        return result.data
+
+    async def write(
+        self,
+        station: Station,
+        request: Write,
+        *,
+        timeout: float | None = None,
+        arrived: float | None = None,
+        stop: bool = False,
+    ) -> None:
+        """Returns once the device has acknowledged it. Otherwise raises `WriteError`.
+
+        `arrived` is when somebody asked for it, by `time.monotonic`.
+        """
+        arrived = time.monotonic() if arrived is None else arrived
+        call = self._call(station, request, timeout)
+        if stop:
+            self._prepare_stop(call)
+        elif obstacle := self.obstacle(station, arrived):
+            raise WriteError(Outcome.NOT_SENT, obstacle)
+        else:
+            call.deadline = arrived + max(_SHORTEST_DEADLINE, 4 * self.config.timeout)
+        result = await self._submit(call)
+        if result.fault is None or (result.echo_or_answer and await self._was_no_echo(call)):
+            return
+        if not result.sent:
+            raise WriteError(Outcome.NOT_SENT, result.fault)
+        raise WriteError(Outcome.UNCONFIRMED if result.unsettled else Outcome.REFUSED, result.fault)
+
+    def obstacle(self, station: Station, arrived: float) -> Fault | None:
+        """Why a write other than a stop would not even be queued."""
+        if arrived < station.stopped_at:
+            return _STOPPED
+        if station.is_watched and (fault := self.fault or station.away):
+            return fault
+        return _FULL if self._master.schedule.calls.is_full else None
+
+    def _prepare_stop(self, call: Call) -> None:
+        station = call.station
+        call.stop, call.attempts = True, 1 if station.away else 2
+        station.stopped_at = time.monotonic()
+        self._master.schedule.calls.drop(
+            _STOPPED, lambda other: other.station is station and other.is_write and not other.stop
+        )
+        self._master.line.hurry()
+
+    async def _was_no_echo(self, write: Call) -> bool:
+        """Whether the one copy of a write that came back was the device's. A read will show."""
+        line = self._master.line
+        silences = 0
+        while line.echo.state is None and silences < 2:
+            probe = self._call(write.station, write.station.harmless_read(), None)
+            fault = (await self._submit(probe)).fault
+            if line.echo.state is None and not (fault and fault.kind is Kind.NO_RESPONSE):
+                return False
+            silences += 1
+        if line.echo.state:
+            return False
+        line.owed.settle(write.exchange)
+        return True
+
+    def _call(self, station: Station, request: Request, timeout: float | None) -> Call:
+        attached = station in self._master.schedule.stations
+        settings = self.config if attached else self._settings
+        exchange = station.exchange(request, tcp=self._master.line.tcp)
+        return Call(station, exchange, settings, timeout or settings.timeout)
+
+    async def _submit(self, call: Call) -> Result:
+        if not self.is_running:
+            return Result(fault=CLOSED, sent=False)
+        self._master.schedule.calls.add(call, time.monotonic())
+        self._master.wake(retry=True)
+        return await call.future

@@ -1,0 +1,111 @@
+"""Single requests that a caller waits for, and the queue that they wait in."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from fieldbridge.bus.station import Station
+from fieldbridge.config import BusConfig
+from fieldbridge.faults import Fault, Kind
+from fieldbridge.protocol.exchange import Exchange
+from fieldbridge.protocol.requests import Write
+
+MOST_WAITING_WRITES = 64
+_TOO_LATE = Fault(Kind.BUSY, "the line was not free in time")
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    """How one attempt at a request ended."""
+
+    data: bytes = b""
+    fault: Fault | None = None
+    sent: bool = True
+    unsettled: bool = False
+    """The device may have carried it out, whatever `fault` says."""
+    echo_or_answer: bool = False
+    """One copy of the request came back, on a line that is not known to echo or not."""
+
+    @property
+    def answered(self) -> bool:
+        """Whether the device itself spoke."""
+        fault = self.fault
+        return fault is None or (fault.code is not None and fault.kind is not Kind.NO_RESPONSE)
+
+    @property
+    def worth_repeating(self) -> bool:
+        return self.fault is not None and (
+            not self.answered or self.fault.kind in (Kind.BUSY, Kind.GARBLED)
+        )
+
+
+@dataclass(eq=False, slots=True)
+class Call:
+    station: Station
+    exchange: Exchange
+    settings: BusConfig
+    timeout: float
+    attempts: int = 1
+    stop: bool = False
+    not_before: float = 0
+    last: Result | None = None
+    """The attempt before, if there was one."""
+    future: asyncio.Future[Result] = field(default_factory=asyncio.Future)
+    deadline: float | None = None
+
+    @property
+    def is_write(self) -> bool:
+        return isinstance(self.exchange.request, Write)
+
+    def finish(self, result: Result) -> None:
+        if not self.future.done():
+            self.future.set_result(result)
+
+    def drop(self, fault: Fault) -> None:
+        """End it without sending it again."""
+        self.finish(self.last or Result(fault=fault, sent=False))
+
+
+class CallQueue:
+    """Stops first, then in order of arrival."""
+
+    def __init__(self) -> None:
+        self._calls: dict[Call, asyncio.TimerHandle | None] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._calls)
+
+    def __iter__(self) -> Iterator[Call]:
+        return iter(sorted(self._calls, key=lambda call: not call.stop))
+
+    @property
+    def is_full(self) -> bool:
+        waiting = sum(call.is_write and not call.future.done() for call in self._calls)
+        return waiting >= MOST_WAITING_WRITES
+
+    def add(self, call: Call, now: float) -> None:
+        timer = None
+        if call.deadline is not None:
+            timer = asyncio.get_running_loop().call_later(
+                call.deadline - now, self.weed, call.deadline
+            )
+        self._calls[call] = timer
+
+    def take(self, call: Call) -> None:
+        if timer := self._calls.pop(call, None):
+            timer.cancel()
+
+    def drop(self, fault: Fault, which: Callable[[Call], bool] = lambda call: True) -> None:
+        for call in [call for call in self._calls if which(call)]:
+            self.take(call)
+            call.drop(fault)
+
+    def weed(self, now: float) -> None:
+        """Remove what nobody waits for, or is past its deadline. A stop goes out regardless."""
+        self.drop(
+            _TOO_LATE,
+            lambda call: (
+                (call.future.done() and not call.stop)
+                or (call.deadline is not None and call.deadline <= now)
+            ),
+        )

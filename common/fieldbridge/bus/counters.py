@@ -1,0 +1,37 @@
+"""What a bus or a device has seen so far."""
+
+import math
+import time
+from dataclasses import dataclass
+
+_LOAD_WINDOW = 5.0
+
+
+@dataclass(slots=True)
+class Counters:
+    requests: int = 0
+    timeouts: int = 0
+    garbled: int = 0
+    exceptions: int = 0
+    polls: int = 0
+    late_polls: int = 0
+    """Polls that went out a whole interval or more after they were due."""
+    reply_time: float | None = None
+    """Seconds from sending a request to the end of its reply, smoothed."""
+    _load: float = 0
+    _load_at: float = 0
+
+    @property
+    def load(self) -> float:
+        """The share of the last few seconds for which the line was taken, from 0 to 1."""
+        return self._load * math.exp((self._load_at - time.monotonic()) / _LOAD_WINDOW)
+
+    def took(self, seconds: float, now: float) -> None:
+        """Count `seconds` of line time that ended just now."""
+        before = self._load * math.exp((self._load_at - now) / _LOAD_WINDOW)
+        self._load = min(1, before + 1 - math.exp(-seconds / _LOAD_WINDOW))
+        self._load_at = now
+
+    def answered(self, seconds: float) -> None:
+        smoothed = self.reply_time
+        self.reply_time = seconds if smoothed is None else smoothed + (seconds - smoothed) / 8

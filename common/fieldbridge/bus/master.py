@@ -1,0 +1,299 @@
+"""The one task that owns a line: it keeps the port open, and runs the schedule on it."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from fieldbridge.bus.calls import Call, Result
+from fieldbridge.bus.counters import Counters
+from fieldbridge.bus.line import Heard, Line
+from fieldbridge.bus.schedule import Schedule
+from fieldbridge.bus.sleeper import Sleeper
+from fieldbridge.bus.station import ATTEMPTS, Poll, Station
+from fieldbridge.bus.trace import Trace
+from fieldbridge.bus.verdict import judge
+from fieldbridge.config import BusConfig, Transport
+from fieldbridge.faults import Fault, Kind
+from fieldbridge.ports import Port, PortError
+from fieldbridge.protocol.exchange import Exchange
+from fieldbridge.protocol.requests import Read
+
+_LOG = logging.getLogger(__name__)
+
+CLOSED = Fault(Kind.LINE_DOWN, "the bus is closed")
+_REOPEN_INTERVAL = 1.0
+_BUSY_PAUSE = 0.05
+_FULL_TIMEOUT_EVERY = 16
+# A firewall or a gateway can forget an idle connection without telling us. A read would just be
+# repeated, but a write would be left unconfirmed, so it gets a new connection.
+_IDLE_BEFORE_WRITE = 2.0
+_DEAF_CONNECTION = 5.0
+
+
+class Master:
+    def __init__(self, config: BusConfig, make_port: Callable[[BusConfig], Port]) -> None:
+        self.config = config
+        self.counters = Counters()
+        self.trace = Trace()
+        self.sleeper = Sleeper()
+        self.line = Line(config, make_port, self.sleeper, self.trace)
+        self.schedule = Schedule(config.name, self.line.owed)
+        self.fault: Fault | None = None
+        self.closing = False
+        self._reopen_at = -math.inf
+        self._losses = 0
+        self._unanswered = 0
+        self._stranger_was_silent = False
+        self._free_since = -math.inf
+
+    async def run(self) -> None:
+        try:
+            while not self.closing:
+                try:
+                    await self._turn()
+                except Exception:
+                    _LOG.exception("%s: internal error", self.config.name)
+                    self.line.close()
+                    self._go_down("an internal error closed the line; see the log")
+                    await self.sleeper.sleep_until(self._reopen_at)
+            await self._wind_down()
+        finally:
+            self.closing = True
+            self.line.close()
+            self.sleeper.close()
+            self.schedule.calls.drop(CLOSED)
+            for station in self.schedule.stations:
+                station.give_up(CLOSED)
+
+    def wake(self, *, retry: bool = False) -> None:
+        """There is new work. With `retry`, somebody waits for it, so a closed port is tried now."""
+        if retry:
+            self._reopen_at = -math.inf
+        self.sleeper.wake()
+
+    async def _turn(self) -> None:
+        line = self.line
+        now = time.monotonic()
+        if not line.is_open:
+            await self._reconnect(now)
+            return
+        job, wake = self.schedule.next(now)
+        if job is None:
+            await self.sleeper.sleep_until(wake)
+            return
+        call = job if isinstance(job, Call) else None
+        settings = call.settings if call else self.config
+        if settings is not line.config:
+            line.tune(settings)
+        elif call and call.is_write and line.networked and now - line.heard_at > _IDLE_BEFORE_WRITE:
+            line.close()
+        else:
+            station = job.station if isinstance(job, Call) else job[0]
+            if line.quiet_at(station) <= now:
+                # What arrived before this request must never pass for its answer.
+                line.drain()
+            if (quiet_at := line.quiet_at(station)) > now:
+                await self.sleeper.sleep_until(quiet_at, exact=True)
+            elif line.is_open:
+                line.owed.expire(now)
+                await (self._run_call(job) if isinstance(job, Call) else self._run_poll(*job))
+
+    async def _wind_down(self) -> None:
+        self.schedule.calls.drop(CLOSED, lambda call: not call.stop or call.last is not None)
+        for station in self.schedule.stations:
+            station.next_poll = None
+        for stop in self.schedule.calls:
+            if self.line.is_open:
+                while (quiet_at := self.line.quiet_at(stop.station)) > time.monotonic():
+                    await self.sleeper.sleep_until(quiet_at)
+                self.line.drain()
+                await self._run_call(stop)
+        self.schedule.calls.drop(CLOSED)
+        # Whoever opens the port next does not know what is still owed to us.
+        if self.config.transport is not Transport.SIMULATED and not self.fault:
+            while (free_at := self.line.owed.all_free_at) > time.monotonic():
+                await self.sleeper.sleep_until(free_at)
+
+    async def _reconnect(self, now: float) -> None:
+        line = self.line
+        if line.lost and not line.networked:
+            self._go_down(line.lost)
+            line.lost = None
+        if now < self._reopen_at:
+            await self.sleeper.sleep_until(self._reopen_at)
+            return
+        if line.lost and not self.fault:
+            # Gateways drop idle connections. That is no fault, and there is no hurry.
+            job, wake = self.schedule.next(now)
+            if job is None:
+                await self.sleeper.sleep_until(wake)
+                return
+        try:
+            await line.open()
+        except PortError as error:
+            self._go_down(str(error))
+            line.tune(self.config)
+            return
+        if line.lost:
+            self._connection_failed(line.lost)
+        elif not (self._losses and any(station.polls for station in self.schedule.stations)):
+            self._come_up()
+
+    def _connection_failed(self, reason: str) -> None:
+        """One dropped connection is no outage, but a gateway that hangs up each time is."""
+        self._losses += 1
+        if self._losses >= ATTEMPTS or self.fault or not self.line.networked:
+            self._go_down(reason)
+
+    def _go_down(self, reason: str) -> None:
+        if self.fault is None:
+            _LOG.warning("%s: the line is down: %s", self.config.name, reason)
+        self.fault = Fault(Kind.LINE_DOWN, reason)
+        self._reopen_at = time.monotonic() + _REOPEN_INTERVAL
+        self.line.echo.forget()
+        self.schedule.calls.drop(self.fault)
+        for station in self.schedule.stations:
+            station.misses = 0
+            for poll in station.polls:
+                poll.due, poll.failures = min(poll.due, self._reopen_at), 0
+            station.give_up(self.fault)
+            station.choose_poll()
+
+    def _come_up(self) -> None:
+        if self.fault:
+            self.fault = None
+            _LOG.info("%s: the line is up again", self.config.name)
+
+    async def _run_call(self, call: Call) -> None:
+        station = call.station
+        self.schedule.calls.take(call)
+        # From here on, no way of ending may say that it was not sent.
+        before, call.last = call.last, Result(fault=CLOSED, unsettled=True)
+        try:
+            result, heard = await self._transact(station, call.exchange, call.timeout)
+        except BaseException:
+            call.drop(CLOSED)
+            raise
+        self.schedule.ran_call(call)
+        if result.answered:
+            station.answered(heard.delay, None)
+        elif not (heard.lost or result.echo_or_answer or station.away):
+            # Only polls give a station up. They follow at once, and settle it.
+            station.misses = min(station.misses + 1, ATTEMPTS - 1)
+        station.choose_poll()
+
+        if result.fault and before and before.unsettled and call.is_write:
+            result = replace(result, unsettled=True)
+        call.attempts -= 1
+        doubt = call.is_write and result.echo_or_answer
+        if call.attempts and result.worth_repeating and not (doubt or self.fault or self.closing):
+            now = time.monotonic()
+            call.last, call.not_before = result, now + _BUSY_PAUSE * result.answered
+            self.schedule.calls.add(call, now)
+        else:
+            call.finish(result)
+
+    async def _run_poll(self, station: Station, poll: Poll) -> None:
+        if poll.exchange is None:
+            poll.exchange = station.exchange(poll.read, tcp=self.line.tcp)
+        started = time.monotonic()
+        if not (poll.urgent or poll.failures or station.away):
+            for counters in (self.counters, station.counters):
+                counters.polls += 1
+                counters.late_polls += 0 < poll.interval <= started - poll.due
+        result, heard = await self._transact(station, poll.exchange, self._patience(station, poll))
+        now = time.monotonic()
+        if heard.lost:
+            return
+        if result.answered:
+            station.answered(heard.delay, poll)
+        else:
+            station.misses += 1
+            self._stranger_was_silent |= station.slowest is None
+        took = heard.took + max(self.line.gap, station.silence)
+        self.schedule.ran_poll(station, poll, took, now)
+
+        poll.failures = poll.failures + 1 if result.worth_repeating else 0
+        if result.fault and station.misses >= ATTEMPTS:
+            self.schedule.calls.drop(
+                result.fault, lambda call: call.station is station and not call.stop
+            )
+            station.give_up(result.fault)
+        elif result.worth_repeating and poll.failures < ATTEMPTS:
+            if result.answered:
+                poll.due = now + _BUSY_PAUSE
+        else:
+            poll.due = self.schedule.next_due(poll, now)
+            poll.report(poll, result.fault or result.data)
+        station.choose_poll()
+
+    def _patience(self, station: Station, poll: Poll) -> float:
+        """The whole timeout for a station that should answer, a fitted one for the others."""
+        if station.slowest is None:
+            expected = not self._stranger_was_silent
+        else:
+            expected = not (station.misses or poll.failures)
+        patient = (
+            expected
+            or poll.urgent
+            or station.needs_patience
+            or len(self.schedule.stations) == 1
+            or station.misses % _FULL_TIMEOUT_EVERY == _FULL_TIMEOUT_EVERY - 1
+        )
+        return self.config.timeout if patient else min(self.config.timeout, station.fitted_timeout)
+
+    async def _transact(
+        self, station: Station, exchange: Exchange, timeout: float
+    ) -> tuple[Result, Heard]:
+        line = self.line
+        silent_for = time.monotonic() - line.heard_at
+        heard = await line.transact(station, exchange, timeout)
+        now = time.monotonic()
+        result = judge(heard, exchange.request, station.profile, tcp=line.tcp)
+        self._count(station, heard, result, now)
+
+        if not heard.match.answer:
+            if not station.misses and station.slowest is not None:
+                line.owed.suspect_collision()
+        elif result.unsettled:
+            line.owe(station, exchange, now, timeout)
+        elif station.misses and isinstance(exchange.request, Read):
+            # Should this have been a very late answer, the true one is about to follow.
+            line.owed.add(station, exchange, now + min(timeout, station.fitted_timeout))
+        # A gateway that reports silence is busy until it does, so it is worth waiting for.
+        station.needs_patience = bool(heard.match.answer) and not result.answered
+
+        if heard.lost:
+            self._connection_failed(heard.lost)
+            return result, heard
+        self._losses = 0
+        self._come_up()
+        self._unanswered = 0 if heard.match.pieces or heard.match.answer else self._unanswered + 1
+        if line.networked and not heard.match.answer:
+            deaf = self._unanswered >= ATTEMPTS and silent_for > _DEAF_CONNECTION
+            out_of_step = line.tcp and heard.match.garbled
+            # Closing also keeps the kernel from delivering an unconfirmed write later.
+            if deaf or out_of_step or not isinstance(exchange.request, Read):
+                line.close()
+        return result, heard
+
+    def _count(self, station: Station, heard: Heard, result: Result, now: float) -> None:
+        answered, fault = result.answered, result.fault
+        # The silence before a request is line time too, if the request waited for it.
+        taken = min(heard.took + self.line.gap, now - self._free_since)
+        self._free_since = now
+        for counters in (self.counters, station.counters):
+            counters.requests += 1
+            counters.took(taken, now)
+            if answered:
+                counters.answered(heard.took)
+            if fault is None or result.echo_or_answer:
+                continue
+            if fault.code is not None:
+                counters.exceptions += 1
+            elif fault.kind is Kind.GARBLED:
+                counters.garbled += 1
+            elif fault.kind is Kind.NO_RESPONSE:
+                counters.timeouts += 1

@@ -1,0 +1,150 @@
+"""What goes on the line next."""
+
+import logging
+import math
+
+from fieldbridge.bus.calls import Call, CallQueue
+from fieldbridge.bus.owed import OwedAnswers
+from fieldbridge.bus.station import ATTEMPTS, Poll, Station
+
+_LOG = logging.getLogger(__name__)
+
+_WRITES_IN_A_ROW = 4
+_URGENT_IN_A_ROW = 2
+_PROBE_INTERVAL = 2.0
+_PROBE_SHARE = 0.08
+_REVIEW_INTERVAL = 1.0
+_REVIEWS_TO_REPORT = 3
+
+Job = Call | tuple[Station, Poll]
+
+
+class Schedule:
+    """Stops, then writes, then reads that somebody waits for, then the poll that is most overdue.
+
+    All but stops give way to a poll every few turns. Stations that are away are probed with what
+    time is left, or with a fixed share of the line if none is.
+    """
+
+    def __init__(self, name: str, owed: OwedAnswers) -> None:
+        self.stations: list[Station] = []
+        self.calls = CallQueue()
+        self._name, self._owed = name, owed
+        self._writes = self._urgent = 0
+        self._probe_due: dict[Station, float] = {}
+        self._probes_rest_until = -math.inf
+        self._stretch = 1.0
+        self._review_at = 0.0
+        self._overloaded = False
+        self._reviews_against = 0
+
+    def remove(self, station: Station) -> None:
+        self.stations.remove(station)
+        self._probe_due.pop(station, None)
+
+    def next(self, now: float) -> tuple[Job | None, float]:
+        """The job to run now, or else when to ask again."""
+        write, read, wake = self._next_calls(now) if self.calls else (None, None, math.inf)
+        if write and write.stop:
+            return write, now
+        urgent: Job | None = read
+        poll: Job | None = None
+        probe: tuple[Station, Poll] | None = None
+        poll_due = probe_due = next_poll_at = math.inf
+        for station in self.stations:
+            if (candidate := station.next_poll) is None:
+                continue
+            due, probing = candidate.due, False
+            if station.misses >= ATTEMPTS - 1 and not (candidate.urgent and station.away):
+                probing = station.misses >= ATTEMPTS
+                due = self._probe_due.get(station, now) if probing else min(due, now)
+            ready = max(due, self._owed.free_at(station.address, candidate.read.function))
+            if not probing:
+                next_poll_at = min(next_poll_at, ready)
+            if ready > now:
+                wake = min(wake, ready)
+            elif probing:
+                if due < probe_due:
+                    probe, probe_due = (station, candidate), due
+            elif candidate.urgent:
+                urgent = urgent or (station, candidate)
+            elif due < poll_due:
+                poll, poll_due = (station, candidate), due
+
+        if probe:
+            if now >= self._probes_rest_until or now + probe[0].fitted_timeout < next_poll_at:
+                poll = probe
+            wake = min(wake, self._probes_rest_until)
+        if write and (self._writes < _WRITES_IN_A_ROW or not (poll or urgent)):
+            return write, now
+        if urgent and (self._urgent < _URGENT_IN_A_ROW or not poll):
+            return urgent, now
+        return poll, wake
+
+    def ran_call(self, call: Call) -> None:
+        self._writes = self._writes + 1 if call.is_write else 0
+        self._urgent += 1
+
+    def ran_poll(self, station: Station, poll: Poll, took: float, now: float) -> None:
+        """Account for a poll, once the station knows how it went."""
+        self._writes = 0
+        self._urgent = self._urgent + 1 if poll.urgent else 0
+        if station.misses >= ATTEMPTS:
+            self._probe_due[station] = now + _PROBE_INTERVAL
+            self._probes_rest_until = now + took * (1 / _PROBE_SHARE - 1)
+        elif not station.misses:
+            # One stall must not pass for a slow device.
+            poll.cost += (min(took, 2 * poll.cost) - poll.cost) / 4 if poll.cost else took
+        if now >= self._review_at:
+            self._review_at = now + _REVIEW_INTERVAL
+            self._review()
+
+    def next_due(self, poll: Poll, now: float) -> float:
+        """Keeps the beat, and never makes up for polls that were missed."""
+        return max(min(poll.due, now) + poll.interval * self._stretch, now)
+
+    def _next_calls(self, now: float) -> tuple[Call | None, Call | None, float]:
+        """The first write and the first read that can go now, and when another may."""
+        self.calls.weed(now)
+        write = read = None
+        wake = math.inf
+        held: set[Station] = set()
+        for call in self.calls:
+            if call.stop and call.last is None:
+                return call, None, now
+            function = call.exchange.request.function
+            ready = max(call.not_before, self._owed.free_at(call.station.address, function))
+            if ready > now:
+                wake = min(wake, ready)
+                if call.is_write:  # a station's writes keep their order
+                    held.add(call.station)
+            elif not call.is_write:
+                read = read or call
+            elif call.station not in held:
+                write = write or call
+        return write, read, wake
+
+    def _review(self) -> None:
+        """When more is asked than the line carries, stretch every interval by the same factor."""
+        demand = sum(
+            poll.cost / poll.interval
+            for station in self.stations
+            if not station.away
+            for poll in station.polls
+            if poll.interval > 0
+        )
+        self._stretch = max(1, demand)
+        contradicts = demand < 0.9 if self._overloaded else demand > 1
+        self._reviews_against = self._reviews_against + 1 if contradicts else 0
+        if self._reviews_against < _REVIEWS_TO_REPORT:
+            return
+        self._overloaded, self._reviews_against = not self._overloaded, 0
+        if self._overloaded:
+            _LOG.warning(
+                "%s: the polls ask for %.0f %% of what the line can carry, so all are slowed "
+                "evenly; raise poll_interval or the baud rate",
+                self._name,
+                100 * demand,
+            )
+        else:
+            _LOG.info("%s: the line keeps up with the polls again", self._name)

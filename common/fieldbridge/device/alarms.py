@@ -1,0 +1,116 @@
+"""A device's active alarms, and the health that follows from them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from datetime import datetime
+
+from fieldbridge.faults import Fault, Kind
+from fieldbridge.profile import Health, Value, ValueAlarm
+from fieldbridge.state import Alarm, Origin
+
+_GRAVITY = {
+    Kind.LINE_DOWN: (900, Health.FAILURE),
+    Kind.DEVICE_FAILURE: (900, Health.FAILURE),
+    Kind.NO_RESPONSE: (800, Health.FAILURE),
+    Kind.GARBLED: (600, Health.MAINTENANCE_REQUIRED),
+    Kind.ILLEGAL_FUNCTION: (500, Health.MAINTENANCE_REQUIRED),
+    Kind.ILLEGAL_ADDRESS: (500, Health.MAINTENANCE_REQUIRED),
+    Kind.ILLEGAL_VALUE: (300, Health.NORMAL),
+    Kind.REJECTED: (300, Health.NORMAL),
+    Kind.BUSY: (200, Health.NORMAL),
+}
+_WORST_FIRST = (Health.FAILURE, Health.CHECK_FUNCTION, Health.OFF_SPEC, Health.MAINTENANCE_REQUIRED)
+
+
+class AlarmList:
+    def __init__(self) -> None:
+        self._active: dict[str, Alarm] = {}
+
+    @property
+    def active(self) -> tuple[Alarm, ...]:
+        return tuple(self._active.values())
+
+    @property
+    def health(self) -> Health:
+        present = {alarm.health for alarm in self._active.values()}
+        return next((health for health in _WORST_FIRST if health in present), Health.NORMAL)
+
+    def set_read_faults(self, faults: Mapping[str | None, Fault], time: datetime) -> None:
+        """All that are failing now, by point, or under None for the whole device.
+
+        One fault is one alarm, however many points it touches.
+        """
+        alarms: dict[str, Alarm] = {}
+        for point, fault in faults.items():
+            alarm = _from_fault(Origin.POLL, point, fault, time)
+            alarms.setdefault(alarm.key, alarm)
+        self._replace([a for a in self.active if a.origin is Origin.POLL], alarms.values())
+
+    def set_write_fault(self, point: str, fault: Fault | None, time: datetime) -> None:
+        old = [a for a in self.active if a.origin is Origin.WRITE and a.point == point]
+        if fault is None:
+            self._replace(old, [])
+        else:
+            self._replace([], [_from_fault(Origin.WRITE, point, fault, time)])
+
+    def check_value(self, rule: ValueAlarm, value: Value, time: datetime) -> None:
+        key = f"{Origin.VALUE}:{rule.name}"
+        if not _is_raised(rule, value):
+            self._active.pop(key, None)
+        elif key not in self._active:
+            self._active[key] = Alarm(
+                key=key,
+                kind=rule.name,
+                origin=Origin.VALUE,
+                meaning=rule.meaning,
+                code=None,
+                point=rule.point,
+                severity=rule.severity,
+                health=rule.health,
+                since=time,
+            )
+
+    def acknowledge(self, key: str | None) -> None:
+        for alarm in self.active:
+            if key in (None, alarm.key):
+                if alarm.origin is Origin.WRITE:
+                    del self._active[alarm.key]
+                else:
+                    self._active[alarm.key] = replace(alarm, acknowledged=True)
+
+    def _replace(self, old: Iterable[Alarm], new: Iterable[Alarm]) -> None:
+        """An alarm that is in both stays as it is."""
+        by_key = {alarm.key: alarm for alarm in new}
+        for alarm in old:
+            if alarm.key not in by_key:
+                del self._active[alarm.key]
+        for key, alarm in by_key.items():
+            self._active.setdefault(key, alarm)
+
+
+def _from_fault(origin: Origin, point: str | None, fault: Fault, time: datetime) -> Alarm:
+    severity, health = _GRAVITY[fault.kind]
+    if origin is Origin.WRITE and fault.kind is Kind.GARBLED:
+        health = Health.NORMAL  # it counts only if it persists, and then polls show it
+    code = "" if fault.code is None else f":{fault.code:02X}"
+    place = f":{point}" if origin is Origin.WRITE else ""
+    return Alarm(
+        key=f"{origin}{place}:{fault.kind}{code}",
+        kind=fault.kind.value,
+        origin=origin,
+        meaning=fault.meaning,
+        code=fault.code,
+        point=point,
+        severity=severity,
+        health=health,
+        since=time,
+    )
+
+
+def _is_raised(rule: ValueAlarm, value: Value) -> bool:
+    if value in rule.values:
+        return True
+    return not isinstance(value, str) and (
+        (rule.above is not None and value > rule.above)
+        or (rule.below is not None and value < rule.below)
+    )

@@ -1,0 +1,212 @@
+"""Which blocks of a device are read when, and what is done about those that it refuses."""
+
+import asyncio
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+
+from fieldbridge.bus import Bus, Poll, Station
+from fieldbridge.config import DeviceConfig
+from fieldbridge.device.record import Record
+from fieldbridge.faults import Fault, Kind
+from fieldbridge.plan import SLOW_INTERVAL, Block, Cut, plan_reads
+from fieldbridge.profile import Point, Rate
+
+_RETRY_REFUSED = 2.0
+_RETRY_IGNORED = 10.0
+_RETRY_OPTIONAL = 60.0
+_REJOIN_AFTER = 600.0
+_NO_SUCH_BLOCK = (Kind.ILLEGAL_ADDRESS, Kind.ILLEGAL_VALUE)
+
+_Polls = dict[tuple[object, ...], Poll]
+
+
+class Reader:
+    def __init__(
+        self,
+        bus: Bus,
+        station: Station,
+        config: DeviceConfig,
+        points: Mapping[str, Point],
+        record: Record,
+    ) -> None:
+        self._bus, self._station, self._config, self._record = bus, station, config, record
+        self._points = {name: point for name, point in points.items() if point.readable}
+        self._needed: Counter[str] = Counter()
+        self._polling = self._stopped = False
+        self._replan_pending = False
+        self._polled: set[str] = set()
+        self._periodic: _Polls = {}
+        self._asked: _Polls = {}
+        self._waiters: dict[asyncio.Future[None], set[str]] = {}
+        self._cuts: set[Cut] = set()
+        self._cut_at = 0.0
+        self._failing: set[str] = set()
+
+    def start_polling(self) -> None:
+        self._polling = True
+        self._replan()
+
+    def stop(self) -> None:
+        self._polling, self._stopped = False, True
+        self._periodic, self._asked, self._polled = {}, {}, set()
+        self._answer(self._points)
+
+    def need(self, names: Iterable[str]) -> Callable[[], None]:
+        held = Counter(name for name in names if name in self._points)
+        self._needed += held
+        self._replan_soon()
+
+        def release() -> None:
+            self._needed -= held
+            held.clear()
+            self._replan_soon()
+
+        return release
+
+    def ask(self, names: Collection[str]) -> asyncio.Future[None]:
+        """Read these points now. The future is done when each has been read, or has failed."""
+        waiter = asyncio.get_running_loop().create_future()
+        self._waiters[waiter] = set(names)
+        self._replan_asked()
+        return waiter
+
+    def on_presence(self, away: Fault | None) -> None:
+        if away:
+            self._answer(self._points)
+            self._replan_asked()
+        else:
+            # It may be another unit now, so nothing that was learnt about the last one holds.
+            self._start_over()
+
+    def _report(self, block: Block, poll: Poll, result: bytes | Fault) -> None:
+        if self._stopped:
+            return
+        if isinstance(result, Fault):
+            self._failed(block, poll, result)
+            return
+        self._record.read(block, result)
+        if self._waiters:
+            self._answer(point.name for point in block.points)
+            self._replan_asked()
+        recovered = self._failing and any(point.name in self._failing for point in block.points)
+        overdue = (
+            self._cuts and not self._failing and time.monotonic() > self._cut_at + _REJOIN_AFTER
+        )
+        if recovered:
+            self._failing -= {point.name for point in block.points}
+        if self._cuts and (recovered or overdue):
+            self._start_over()
+
+    def _failed(self, block: Block, poll: Poll, fault: Fault) -> None:
+        now = time.monotonic()
+        ignored = fault.code is None or fault.kind is Kind.NO_RESPONSE
+        optional = [point.optional for point in block.points]
+        if (ignored or fault.kind in _NO_SUCH_BLOCK or any(optional)) and (cut := block.middle()):
+            # One register that this model lacks must not cost the others: halve until it is alone.
+            if ignored:
+                self._record.read_failed(block.points, fault, alarm=False)
+            self._cuts.add(cut)
+            self._cut_at = now
+            self._replan()
+            return
+
+        self._failing |= {point.name for point in block.points}
+        if all(optional):
+            poll.due = now + _RETRY_OPTIONAL
+        elif ignored:
+            poll.due = now + _RETRY_IGNORED
+        elif fault.kind in _NO_SUCH_BLOCK:
+            poll.due = now + _RETRY_REFUSED
+        else:
+            poll.due = min(poll.due, now + _RETRY_REFUSED)
+        self._record.read_failed(block.points, fault)
+        self._answer(point.name for point in block.points)
+        self._replan_asked()
+
+    def _answer(self, names: Iterable[str]) -> None:
+        answered = set(names)
+        for waiter, waiting in list(self._waiters.items()):
+            waiting -= answered
+            if not waiting:
+                del self._waiters[waiter]
+                if not waiter.done():
+                    waiter.set_result(None)
+
+    def _start_over(self) -> None:
+        self._cuts.clear()
+        self._failing.clear()
+        self._periodic = {}
+        self._replan()
+
+    def _replan_soon(self) -> None:
+        """Front ends ask for points one by one, and one plan serves them all."""
+        if self._polling and not self._replan_pending:
+            self._replan_pending = True
+            asyncio.get_running_loop().call_soon(self._replan)
+
+    def _replan(self) -> None:
+        self._replan_pending = False
+        wanted = self._wanted() if self._polling else []
+        interval = self._config.poll_interval
+        intervals = {
+            Rate.FAST: interval,
+            Rate.SLOW: max(SLOW_INTERVAL, interval),
+            Rate.ONCE: math.inf,
+        }
+        before, self._periodic = self._periodic, {}
+        for rate, seconds in intervals.items():
+            points = [point for point in wanted if point.rate is rate]
+            # Every device's fast points come before anyone's settings.
+            due = time.monotonic() + (0 if rate is Rate.FAST else 0.02)
+            self._periodic |= self._polls(points, before, seconds, due)
+        polled = {point.name for point in wanted}
+        dropped, self._polled = self._polled - polled, polled
+        self._replan_asked()
+        if dropped:
+            self._failing -= dropped
+            self._record.forget(self._points[name] for name in dropped)
+
+    def _wanted(self) -> list[Point]:
+        """The needed points, and at least one that shows at each poll that the device is there."""
+        wanted = [point for name, point in self._points.items() if name in self._needed]
+        if any(point.rate is Rate.FAST and not point.optional for point in wanted):
+            return wanted
+        heartbeat = min(
+            self._points.values(),
+            key=lambda point: (point.optional, point.rate is not Rate.FAST),
+            default=None,
+        )
+        if heartbeat is None:
+            return []
+        others = [point for point in wanted if point is not heartbeat]
+        return [replace(heartbeat, rate=Rate.FAST), *others]
+
+    def _replan_asked(self) -> None:
+        names: set[str] = set().union(*self._waiters.values())
+        points = [self._points[name] for name in sorted(names)]
+        self._asked = self._polls(points, self._asked, math.inf, time.monotonic(), urgent=True)
+        self._hand_over()
+
+    def _polls(
+        self,
+        points: list[Point],
+        before: _Polls,
+        interval: float,
+        due: float,
+        *,
+        urgent: bool = False,
+    ) -> _Polls:
+        """A poll for each block. One that is unchanged keeps its place in the schedule."""
+        polls: _Polls = {}
+        for block in plan_reads(self._config.profile, points, self._cuts):
+            key = (interval, *(point.name for point in block.points))
+            report = partial(self._report, block)
+            polls[key] = before.get(key) or Poll(block.read, interval, report, due, urgent)
+        return polls
+
+    def _hand_over(self) -> None:
+        self._bus.set_polls(self._station, [*self._asked.values(), *self._periodic.values()])

@@ -1,0 +1,168 @@
+"""What is known of a device: its readings and status, and who is told when they change."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
+
+from fieldbridge.codec import decode
+from fieldbridge.device.alarms import AlarmList
+from fieldbridge.faults import Fault, Kind
+from fieldbridge.listeners import Listeners
+from fieldbridge.plan import Block
+from fieldbridge.profile import Health, Point, ValueAlarm
+from fieldbridge.protocol.requests import Write
+from fieldbridge.state import Change, Origin, Quality, Reading, Status
+
+_LOG = logging.getLogger(__name__)
+
+
+class Record:
+    """Each method takes in one event, and ends by telling the subscribers what it changed."""
+
+    def __init__(self, name: str, points: Mapping[str, Point], rules: Iterable[ValueAlarm]) -> None:
+        self.listeners: Listeners[Change] = Listeners()
+        self.status = Status(None, Health.NORMAL, ())
+        self._name = name
+        self._points = {name: point for name, point in points.items() if not point.is_action}
+        self._rules = tuple(rules)
+        waiting = Reading(None, datetime.now(UTC), Quality.WAITING)
+        self._readings = dict.fromkeys(self._points, waiting)
+        self._raw: dict[str, bytes] = {}
+        self._answered_at: dict[str, datetime] = {}
+        self._faults: dict[str | None, Fault] = {}
+        self._alarms = AlarmList()
+        self._online: bool | None = None
+        self._changed: dict[str, Reading] = {}
+
+    def names(self) -> Iterable[str]:
+        return self._readings.keys()
+
+    def reading(self, name: str) -> Reading:
+        reading = self._readings[name]
+        return replace(reading, time=self._answered_at[name]) if name in self._raw else reading
+
+    def read(self, block: Block, data: bytes) -> None:
+        now = datetime.now(UTC)
+        first = block.read.register
+        for point in block.points:
+            name = point.name
+            at = 2 * (point.register - first)
+            raw = data[at : at + 2 * point.count]
+            self._answered_at[name] = now
+            if self._raw.get(name) != raw:
+                self._raw[name] = raw
+                value = decode(point, raw)
+                quality = Quality.NO_VALUE if value is None else Quality.GOOD
+                self._set(name, Reading(value, now, quality))
+        troubled = bool(self._faults) or not self._online
+        if troubled:
+            for point in block.points:
+                self._faults.pop(point.name, None)
+            self._present(now)
+        for rule in self._rules:
+            reading = self._changed.get(rule.point)
+            if reading and reading.value is not None:
+                self._alarms.check_value(rule, reading.value, now)
+                troubled = True
+        self._publish(status=troubled)
+
+    def read_failed(self, points: Iterable[Point], fault: Fault, *, alarm: bool = True) -> None:
+        """The device is there, but these points cannot be had."""
+        now = datetime.now(UTC)
+        for point in points:
+            self._set_bad(point.name, fault, now)
+            if alarm and not point.optional:
+                self._faults[point.name] = fault
+        self._present(now)
+        self._publish()
+
+    def forget(self, points: Iterable[Point]) -> None:
+        """These are no longer read, so their values would go stale and their alarms never end."""
+        now = datetime.now(UTC)
+        for point in points:
+            self._raw.pop(point.name, None)
+            self._faults.pop(point.name, None)
+            self._set(point.name, Reading(None, now, Quality.WAITING))
+        self._alarms.set_read_faults(self._faults, now)
+        self._publish()
+
+    def went_away(self, fault: Fault, *, alarm: bool = True) -> None:
+        now = datetime.now(UTC)
+        for name in self._points:
+            self._set_bad(name, fault, now)
+        self._online = False
+        if alarm:
+            self._faults = {None: fault}
+            self._alarms.set_read_faults(self._faults, now)
+        self._publish()
+
+    def wrote(self, point: Point, request: Write, fault: Fault | None, *, in_doubt: bool) -> None:
+        """A write reached the wire. `fault` is None if it was done."""
+        now = datetime.now(UTC)
+        if fault is None or in_doubt:
+            self._assume(request, now, known=fault is None)
+        if fault is None:
+            self._present(now)
+        # One lost answer is no alarm, and the caller has been told. An exception code is one.
+        if fault is None or (fault.code is not None and fault.kind is not Kind.NO_RESPONSE):
+            self._alarms.set_write_fault(point.name, fault, now)
+        self._publish()
+
+    def acknowledge(self, key: str | None) -> None:
+        self._alarms.acknowledge(key)
+        self._publish()
+
+    def _assume(self, request: Write, now: datetime, *, known: bool) -> None:
+        """Update every write-only point that shares the registers, as with an action's word."""
+        for point in self._points.values():
+            overlaps = (
+                point.register < request.register + request.count and request.register < point.end
+            )
+            if point.readable or point.table is not request.table or not overlaps:
+                continue
+            whole = (point.register, point.count) == (request.register, request.count)
+            value = decode(point, request.data) if known and whole else None
+            quality = Quality.WAITING if value is None else Quality.ASSUMED
+            self._set(point.name, Reading(value, now, quality))
+
+    def _present(self, now: datetime) -> None:
+        if self._online is False:
+            self._faults.pop(None, None)
+            gone = Kind.NO_RESPONSE, Kind.LINE_DOWN, Kind.GARBLED
+            for name, reading in self._readings.items():
+                if reading.fault and reading.fault.kind in gone and name not in self._changed:
+                    self._set(name, Reading(None, now, Quality.WAITING))
+        self._online = True
+        self._alarms.set_read_faults(self._faults, now)
+
+    def _set_bad(self, name: str, fault: Fault, now: datetime) -> None:
+        self._raw.pop(name, None)
+        self._set(name, Reading(None, now, Quality.BAD, fault))
+
+    def _set(self, name: str, new: Reading) -> None:
+        old = self._readings[name]
+        if new.value != old.value or new.quality is not old.quality or new.fault != old.fault:
+            self._readings[name] = self._changed[name] = new
+
+    def _publish(self, *, status: bool = True) -> None:
+        readings, self._changed = self._changed, {}
+        before = self.status
+        if status:
+            self.status = Status(self._online, self._alarms.health, self._alarms.active)
+        if self.status is before or self.status == before:
+            if readings:
+                self.listeners.tell(Change(readings))
+            return
+        old, new = ({alarm.key: alarm for alarm in s.alarms} for s in (before, self.status))
+        began = tuple(alarm for key, alarm in new.items() if key not in old)
+        ended = tuple(alarm for key, alarm in old.items() if key not in new)
+        # The bus reports a line that is down, once for all of its devices.
+        for alarm in ended:
+            if alarm.kind != Kind.LINE_DOWN:
+                _LOG.info("%s: alarm ended: %s", self._name, alarm)
+        for alarm in began:
+            if alarm.kind != Kind.LINE_DOWN:
+                what = "write failed" if alarm.origin is Origin.WRITE else "alarm"
+                _LOG.warning("%s: %s: %s", self._name, what, alarm)
+        self.listeners.tell(Change(readings, self.status, began, ended))

@@ -1,0 +1,36 @@
+"""How much of a line a site's polls ask for, worked out without touching it."""
+
+from fieldbridge.config import BusConfig, DeviceConfig, Transport
+from fieldbridge.plan import SLOW_INTERVAL, plan_reads
+from fieldbridge.profile import Framing, Rate
+
+_TURNAROUND = 0.002
+
+
+def estimated_load(bus: BusConfig) -> float:
+    """The share of the line's time that the polls need. Over 1 is more than it can carry.
+
+    Devices with `poll_interval: 0` take what is left, and do not count. Nor does anything on
+    Modbus TCP, where the speed of the line behind the gateway, if there is one, is unknown.
+    """
+    if bus.transport is Transport.TCP:
+        return 0
+    return sum(
+        _round_time(bus, device, Rate.FAST) / device.poll_interval
+        + _round_time(bus, device, Rate.SLOW) / max(SLOW_INTERVAL, device.poll_interval)
+        for device in bus.devices
+        if device.poll_interval > 0
+    )
+
+
+def _round_time(bus: BusConfig, device: DeviceConfig, rate: Rate) -> float:
+    profile = device.profile
+    points = [point for point in profile.points.values() if point.rate is rate]
+    total = 0.0
+    for block in plan_reads(profile, points):
+        characters = 8 + 5 + block.read.size
+        if device.framing is Framing.ASCII:
+            characters = 2 * characters + 2
+        total += characters * bus.character_time + max(bus.frame_gap, profile.silence)
+        total += _TURNAROUND
+    return total

@@ -1,0 +1,86 @@
+"""Which requests read a set of points."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+from fieldbridge.profile import Point, Profile, Table
+from fieldbridge.protocol.requests import Read
+
+SLOW_INTERVAL = 30.0
+"""Seconds between reads of a slowly polled point."""
+
+# A further request costs about as much line time as ten registers that nobody wants.
+_WIDEST_GAP = 10
+_MOST_BITS = 2000
+
+Cut = tuple[Table, int]
+"""A register that is never read in one request with the one before it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """One request, and the points that its reply holds."""
+
+    read: Read
+    points: tuple[Point, ...]
+
+    def middle(self) -> Cut | None:
+        """Where to cut it in two without cutting a point, if that can be done."""
+        starts = [
+            point.register
+            for point in self.points
+            if point.register > self.read.register
+            and not any(other.register < point.register < other.end for other in self.points)
+        ]
+        return (self.read.table, starts[len(starts) // 2]) if starts else None
+
+
+def plan_reads(
+    profile: Profile, points: Iterable[Point], cuts: Collection[Cut] = ()
+) -> list[Block]:
+    """Few requests that cover each readable point whole, and only readable registers."""
+    wanted = sorted(
+        (point for point in points if point.readable),
+        key=lambda point: (point.table, point.register, -point.count),
+    )
+    runs: list[list[Point]] = []
+    end = 0
+    for point in wanted:
+        if runs and _may_join(profile, runs[-1][0], end, point, cuts):
+            runs[-1].append(point)
+            end = max(end, point.end)
+        else:
+            runs.append([point])
+            end = point.end
+    return [_block(run) for run in runs]
+
+
+def _block(run: list[Point]) -> Block:
+    first = run[0]
+    count = max(point.end for point in run) - first.register
+    return Block(Read(first.table, first.register, count), tuple(run))
+
+
+def _may_join(
+    profile: Profile, first: Point, end: int, point: Point, cuts: Collection[Cut]
+) -> bool:
+    table = point.table
+    # A device's limit is in registers, and a register's worth of reply holds 16 bits.
+    most = min(16 * profile.max_read, _MOST_BITS) if table.holds_bits else profile.max_read
+    return (
+        table is first.table
+        and point.end - first.register <= most
+        and point.register - end <= _WIDEST_GAP
+        and not any((table, at) in cuts for at in range(end, point.register + 1))
+        and all(_is_readable(profile, table, at) for at in range(end, point.register))
+    )
+
+
+def _is_readable(profile: Profile, table: Table, register: int) -> bool:
+    return any(register in span for span in profile.readable.get(table, ())) or any(
+        point.readable
+        and not point.optional
+        and point.table is table
+        and point.register <= register < point.end
+        for point in profile.points.values()
+    )

@@ -1,0 +1,121 @@
+"""A TCP connection to a gateway."""
+
+import asyncio
+import os
+import socket
+import struct
+import sys
+from collections.abc import Callable
+
+from fieldbridge.ports import PortError
+
+_CONNECT_TIMEOUT = 3.0
+_RESET_ON_CLOSE = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
+
+
+class NetworkPort:
+    def __init__(self, host: str, port: int) -> None:
+        self._host, self._port = host, port
+        self._connection: _Connection | None = None
+
+    async def open(self, receive: Callable[[bytes], None], lost: Callable[[str], None]) -> None:
+        name = f"{self._host}:{self._port}"
+        connection = self._connection = _Connection(name, receive, lost)
+        loop = asyncio.get_running_loop()
+        try:
+            async with asyncio.timeout(_CONNECT_TIMEOUT):
+                await loop.create_connection(lambda: connection, self._host, self._port)
+        except (OSError, UnicodeError) as error:
+            self.close()
+            raise PortError(
+                f"cannot connect to {name} ({_explain(error)}); "
+                "check the gateway's address, port and power"
+            ) from error
+
+    def send(self, frame: bytes) -> None:
+        if self._connection:
+            self._connection.send(frame)
+
+    def drain(self) -> None:
+        if self._connection:
+            self._connection.drain()
+
+    def close(self) -> None:
+        if self._connection:
+            self._connection.close()
+        self._connection = None
+
+
+class _Connection(asyncio.BufferedProtocol):
+    """One connection, which says nothing more once it is closed."""
+
+    def __init__(
+        self, name: str, receive: Callable[[bytes], None], lost: Callable[[str], None]
+    ) -> None:
+        self._name, self._receive, self._lost = name, receive, lost
+        self._buffer = memoryview(bytearray(4096))
+        self._open: tuple[asyncio.BaseTransport, socket.socket] | None = None
+        self._closed = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        if self._closed:
+            transport.close()
+            return
+        # A handle of our own lets us read at once, and send without the transport's buffer.
+        own: socket.socket = transport.get_extra_info("socket").dup()
+        self._open = transport, own
+        own.setblocking(False)
+        # After a plain close the kernel goes on resending, and a write could arrive minutes late.
+        own.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        if self._open:
+            self._receive(bytes(self._buffer[:nbytes]))
+
+    def eof_received(self) -> None:
+        self.connection_lost(None)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if self._open:
+            self.close()
+            reason = _explain(exc) if exc else "closed by the gateway"
+            self._lost(f"the connection to {self._name} was lost ({reason})")
+
+    def send(self, frame: bytes) -> None:
+        try:
+            if self._open and self._open[1].send(frame) != len(frame):
+                raise BlockingIOError("the gateway takes no more bytes")
+        except OSError as error:
+            self.connection_lost(error)
+
+    def drain(self) -> None:
+        if not self._open:
+            return
+        try:
+            count = self._open[1].recv_into(self._buffer)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self.connection_lost(error)
+            return
+        if count:
+            self.buffer_updated(count)
+        else:
+            self.connection_lost(None)
+
+    def close(self) -> None:
+        self._closed = True
+        if self._open:
+            (transport, own), self._open = self._open, None
+            own.close()
+            transport.close()
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, socket.gaierror | UnicodeError):
+        return "the name is unknown"
+    number = getattr(error, "errno", None)
+    return os.strerror(number).lower() if number else str(error) or "no answer"

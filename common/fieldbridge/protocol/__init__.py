@@ -1,0 +1,1 @@
+"""Modbus without I/O: requests, their frames, and which bytes answer them."""

@@ -1,0 +1,110 @@
+"""A running site: its buses, and the devices on them."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
+from typing import Self
+
+from fieldbridge.bus import Bus
+from fieldbridge.config import BusConfig, DeviceConfig, SiteConfig, Transport
+from fieldbridge.device import Device
+from fieldbridge.faults import ConfigError, Problem, UnknownNameError, did_you_mean
+from fieldbridge.files import load_site
+from fieldbridge.ports import Port
+from fieldbridge.ports.network import NetworkPort
+from fieldbridge.ports.serial import SerialPort
+from fieldbridge.simulator import SimulatedPort, Simulator
+
+
+class Site:
+    """With `poll=False`, nothing is sent unless asked for. With `on_demand`, see `Device.need`."""
+
+    def __init__(self, config: SiteConfig, *, poll: bool = True, on_demand: bool = False) -> None:
+        self.config = config
+        self.buses: dict[str, Bus] = {}
+        self.devices: dict[str, Device] = {}
+        self.simulators: dict[str, Simulator] = {}
+        self._poll, self._on_demand = poll, on_demand
+        self._started = False
+        for bus in config.buses:
+            if bus.transport is Transport.SIMULATED:
+                self.simulators[bus.name] = Simulator()
+            self.buses[bus.name] = make_bus(bus, self.simulators.get(bus.name))
+            for device in bus.devices:
+                self.add_device(bus.name, device)
+
+    def device(self, name: str) -> Device:
+        by_folded_name = {each.casefold(): device for each, device in self.devices.items()}
+        if device := self.devices.get(name) or by_folded_name.get(name.casefold()):
+            return device
+        raise UnknownNameError(f'there is no device "{name}"{did_you_mean(name, self.devices)}')
+
+    def add_device(self, bus_name: str, config: DeviceConfig) -> Device:
+        if config.name in self.devices:
+            raise ConfigError([Problem(f'there is already a device "{config.name}"')])
+        device = self.devices[config.name] = Device(self.buses[bus_name], config)
+        if simulator := self.simulators.get(bus_name):
+            simulator.add(config)
+        if not self._on_demand:
+            device.need(device.points)
+        if self._started:
+            device.start(poll=self._poll)
+        return device
+
+    def remove_device(self, name: str) -> None:
+        device = self.devices.pop(name)
+        device.stop()
+        if simulator := self.simulators.get(device.bus.name):
+            simulator.remove(name)
+
+    def start(self) -> None:
+        """Returns at once. A port or a device that is missing shows as an alarm."""
+        if self._started:
+            return
+        self._started = True
+        for device in self.devices.values():
+            device.start(poll=self._poll)
+        for bus in self.buses.values():
+            bus.start()
+
+    async def close(self) -> None:
+        try:
+            async with asyncio.TaskGroup() as closing:
+                for bus in self.buses.values():
+                    closing.create_task(bus.close())
+        finally:
+            for device in self.devices.values():
+                device.stop()
+
+    async def __aenter__(self) -> Self:
+        self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+
+@asynccontextmanager
+async def open_site(
+    site: str | os.PathLike[str] | SiteConfig, *, poll: bool = True
+) -> AsyncIterator[Site]:
+    """Run a site, from its file or its settings, for the length of an `async with`."""
+    config = site if isinstance(site, SiteConfig) else await asyncio.to_thread(load_site, site)
+    async with Site(config, poll=poll) as running:
+        yield running
+
+
+def make_bus(config: BusConfig, simulator: Simulator | None = None) -> Bus:
+    """A bus that is not started yet. On `sim://` it carries `simulator`, or its own devices."""
+    if config.transport is Transport.SIMULATED:
+        return Bus(config, partial(SimulatedPort, simulator or Simulator(config.devices)))
+    return Bus(config, make_port)
+
+
+def make_port(config: BusConfig) -> Port:
+    """The serial port or the connection of a bus that is not simulated."""
+    return (
+        SerialPort(config) if config.transport is Transport.SERIAL else NetworkPort(*config.gateway)
+    )
