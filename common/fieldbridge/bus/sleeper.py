@@ -8,7 +8,7 @@ import sys
 import time
 
 # The event loop rounds each sleep up to a whole millisecond. At 115200 baud that would add a
-# seventh to every transaction, so on Linux short sleeps end by a timer descriptor instead.
+# seventh to every transaction, so on Linux short sleeps are also ended by a timer descriptor.
 _SHORT = 0.02
 _Timespecs = ctypes.c_long * 4
 _LIBC = ctypes.CDLL(None) if sys.platform == "linux" and sys.maxsize > 2**32 else None
@@ -25,9 +25,9 @@ class Sleeper:
         loop = asyncio.get_running_loop()
         delay = moment - time.monotonic()
         self._woken = loop.create_future()
-        handle = None
-        if delay != math.inf and not (exact and 0 < delay < _SHORT and self._set(loop, delay)):
-            handle = loop.call_later(delay, self.wake)
+        handle = None if delay == math.inf else loop.call_later(delay, self.wake)
+        if exact and 0 < delay < _SHORT:
+            self._set_timer(loop, delay)
         try:
             await self._woken
         finally:
@@ -44,17 +44,17 @@ class Sleeper:
             loop.remove_reader(descriptor)
             os.close(descriptor)
 
-    def _set(self, loop: asyncio.AbstractEventLoop, delay: float) -> bool:
+    def _set_timer(self, loop: asyncio.AbstractEventLoop, delay: float) -> None:
         if _LIBC is None:
-            return False
+            return
         if self._timer is None:
             descriptor = _LIBC.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
             if descriptor < 0:
-                return False
+                return
             self._timer = loop, descriptor
             loop.add_reader(descriptor, self._ring, descriptor)
         once = _Timespecs(0, 0, 0, math.ceil(delay * 1e9))
-        return bool(_LIBC.timerfd_settime(self._timer[1], 0, once, None) == 0)
+        _LIBC.timerfd_settime(self._timer[1], 0, once, None)
 
     def _ring(self, descriptor: int) -> None:
         try:

@@ -5,7 +5,7 @@ import struct
 from pymodbus.framer import FramerAscii, FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ModbusPDU, bit_message, register_message
 
-from fieldbridge.protocol.requests import Loopback, Read, Request
+from fieldbridge.protocol.requests import Loopback, Request, Write
 
 _PDUS: dict[int, type[ModbusPDU]] = {
     0x01: bit_message.ReadCoilsRequest,
@@ -22,16 +22,19 @@ _RTU, _ASCII, _TCP = FramerRTU(_DECODER), FramerAscii(_DECODER), FramerSocket(_D
 
 
 def standard_pdu(request: Request) -> bytes:
-    function = bytes([request.function])
     if isinstance(request, Loopback):
-        return function + request.data
-    make = _PDUS[request.function]
-    if isinstance(request, Read):
-        return function + make(address=request.register, count=request.count).encode()
-    registers = list(struct.unpack(f">{request.count}H", request.data))
-    bits = [bool(register) for register in registers]
-    pdu = make(address=request.register, count=request.count, registers=registers, bits=bits)
-    return function + pdu.encode()
+        return bytes([request.function]) + request.data
+    registers = []
+    if isinstance(request, Write):
+        registers = list(struct.unpack(f">{request.count}H", request.data))
+    pdu = _PDUS[request.function](
+        address=request.register,
+        count=request.count,
+        registers=registers,
+        bits=[bool(register) for register in registers],
+    )
+    # Through the framer, since a PDU's own method for this has a different name by version.
+    return _RTU.buildFrame(pdu)[1:-2]
 
 
 def crc(body: bytes) -> bytes:
