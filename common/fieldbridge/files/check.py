@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Literal
 
@@ -49,13 +50,19 @@ def check_file(path: str | os.PathLike[str]) -> CheckResult:
 
 def json_schema(kind: FileKind) -> Json:
     """For editors. It knows the usual spelling of each key, and none of the checks across keys."""
-    return {
-        "$schema": "http://json-schema.org/draft-07/schema#",
-        "title": f"Fieldbridge {kind}",
-        **{"site": SITE, "profile": PROFILE}[kind].json,
+    head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": f"Fieldbridge {kind}"}
+    if kind == "site":
+        return head | SITE.json
+    complete = {
+        "required": ["points"],
+        "properties": {"points": {"additionalProperties": {"required": ["register"]}}},
     }
+    return {**head, **PROFILE.json, "if": {"required": ["extends"]}, "else": complete}
 
 
 def _kind(node: Node) -> FileKind:
-    keys = {keyword(key) for key in node.value} if isinstance(node.value, dict) else set()
-    return "profile" if "buses" not in keys and keys & PROFILE.keys.keys() else "site"
+    """Judged by its first keys, misspelt or not."""
+    keys = [keyword(key)[:100] for key in node.value] if isinstance(node.value, dict) else []
+    known = [*SITE.keys, *PROFILE.keys]
+    meant = {word for key in keys[:20] for word in get_close_matches(key, known, n=1, cutoff=0.75)}
+    return "profile" if "buses" not in meant and meant & PROFILE.keys.keys() else "site"

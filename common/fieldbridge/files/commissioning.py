@@ -20,7 +20,7 @@ def build_fingerprint(profile: Entry) -> tuple[Check, ...]:
 
 
 def build_commissioning(profile: Entry, points: Points, max_address: int) -> Commissioning:
-    entry = profile.get("commissioning")
+    entry: Entry | None = profile.get("commissioning")
     if entry is None or not entry.sound:
         return Commissioning()
     find_point(entry, "save", points, "an action")
@@ -40,11 +40,8 @@ def build_commissioning(profile: Entry, points: Points, max_address: int) -> Com
                     "commissioning may do",
                     point.name,
                 )
-    return Commissioning(
-        **fields,
-        factory_reset=(reset["register"], reset["value"]) if reset else None,
-        **entry.pick("function", "save", "power_cycle"),
-    )
+    factory_reset = (reset["register"], reset["value"]) if reset else None
+    return entry.make(Commissioning, **fields, factory_reset=factory_reset)
 
 
 def _field(entry: Entry, max_address: int) -> Field:
@@ -62,7 +59,7 @@ def _field(entry: Entry, max_address: int) -> Field:
 def _check(entry: Entry) -> Check:
     sets = {key: frozenset(listed) for key, listed in entry.pick("values", "refused").items()}
     registers = (len(entry.get("text", "x").encode()) + 1) // 2
-    check = Check(**{"count": registers} | entry | sets)
+    check = entry.make(Check, count=entry.get("count", registers), **sets)
     conditions = entry.pick("values", "min", "max", "text", "is_address")
     if check.refused is not None and conditions:
         entry.error(f"a refused read has no {next(iter(conditions))} to compare", "refused")

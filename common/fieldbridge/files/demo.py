@@ -9,7 +9,7 @@ from fieldbridge.files.sites import bus_config, opcua_config
 def demo_site() -> SiteConfig:
     """One of each built-in device on a simulated line. Anonymous clients may write to them."""
     devices = [
-        device_config("gripper", load_profile("dh_rotary_gripper"), 1, poll_interval=0.25),
+        device_config("gripper", load_profile("dh_rotary_gripper"), 1, poll_interval=0.5),
         device_config("current", load_profile("chenyang_cyctd_s3"), 2, options={"full_scale": 10}),
         device_config("displacement", load_profile("displacement_sensor"), 0x80),
         device_config("pump", load_profile("eacon_ec6000"), 3, unverified_controls=True),

@@ -34,7 +34,7 @@ def device_config(
         "framing": framing,
         "unverified_controls": unverified_controls,
     }
-    entry = DEVICE.read(node_from(keys), Report(), f"device {quoted(name)}")
+    entry = DEVICE.read(node_from(keys), Report(), f"device {quoted(str(name))}")
     if device := build_device(entry, profile):
         return device
     raise ConfigError(entry.report.errors)
@@ -61,7 +61,7 @@ def build_device(entry: Entry, profile: Profile | None) -> DeviceConfig | None:
             entry.error(f"with these options, point {quoted(name)}: {message}", "options")
     if changed:
         profile = replace(profile, points={**profile.points, **changed})
-    return DeviceConfig(**entry | {"profile": profile, "options": options}) if entry.sound else None
+    return entry.make(DeviceConfig, profile=profile, options=options) if entry.sound else None
 
 
 def _options(device: Entry, profile: Profile) -> dict[str, float]:
@@ -77,7 +77,7 @@ def _options(device: Entry, profile: Profile) -> dict[str, float]:
         if (value := given.get(name, option.default)) is None:
             if not given.faulty and "options" not in device.faulty:
                 about = option.description or option.label
-                device.error(f"option {quoted(name)} is required: {about}", None)
+                device.error(f"option {quoted(name)} is required: {about}")
         elif value < low:
             given.error(f"option {quoted(name)} is {value:g}, but must be at least {low:g}", name)
         elif value > high:

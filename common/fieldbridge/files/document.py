@@ -5,8 +5,8 @@ belong to says what they must be. The tree is built from the parser's events, so
 a limit is refused before it costs time or memory.
 """
 
-import re
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +20,6 @@ _PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _PLAIN_TAGS = {None, "!"} | {
     f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "map", "seq")
 }
-_CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
 
 
 class Node(NamedTuple):
@@ -31,13 +30,10 @@ class Node(NamedTuple):
 
 
 def read_document(path: Path, report: Report) -> Node:
-    text = read_text(path)
+    text = read_text(path, report)
     file = str(path)
-    if control := _CONTROL.search(text):
-        line = text.count("\n", 0, control.start()) + 1
-        refuse(Place(file, line), f"the control character {control[0]} does not belong in a text")
     try:
-        return _Tree(yaml.parse(text, _PARSER), file, report).root()
+        return _Tree(text, file, report).root()
     except yaml.MarkedYAMLError as error:
         refuse(*_explain(error, text, file))
     except (yaml.YAMLError, UnicodeError) as error:
@@ -59,7 +55,9 @@ def _explain(error: yaml.MarkedYAMLError, text: str, file: str) -> tuple[Place, 
     number = min(mark.line, len(lines) - 1) if mark else 0
     typed = lines[number]
     hint = ""
-    if "\t" in typed[: len(typed) - len(typed.lstrip())]:
+    if typed.startswith("```"):
+        hint = "; remove the ``` lines"
+    elif "\t" in typed[: len(typed) - len(typed.lstrip())]:
         hint = "; indent with spaces, not tabs"
     elif mark and typed[mark.column : mark.column + 1] in ("%", "@", "`"):
         hint = f'; put a value that starts with {typed[mark.column]} in "quotes"'
@@ -74,8 +72,9 @@ def _explain(error: yaml.MarkedYAMLError, text: str, file: str) -> tuple[Place, 
 
 
 class _Tree:
-    def __init__(self, events: Iterator[Any], file: str, report: Report) -> None:
-        self._events = events
+    def __init__(self, text: str, file: str, report: Report) -> None:
+        self._events: Iterator[Any] = yaml.parse(text, _PARSER)
+        self._text = text
         self._file = file
         self._report = report
         self._anchors: dict[str, tuple[Node, int]] = {}
@@ -109,6 +108,7 @@ class _Tree:
         before = self._size
         self._grow(1, place)
         if isinstance(event, yaml.ScalarEvent):
+            self._size += len(event.value) // 50  # so that aliases cannot multiply a long text
             null = event.implicit[0] and event.value.lower() in ("null", "~")
             node = Node(None if null else event.value, place)
         elif isinstance(event, yaml.SequenceStartEvent):
@@ -130,12 +130,25 @@ class _Tree:
                 self._error(place, 'a key must be a word or a number; put it in "quotes"')
             elif key in own:
                 self._error(place, f"{quoted(key)} is already given on line {own[key].place.line}")
-            elif in_braces and node.value == "" and _is_decimal_comma(own, key):
-                last, (whole, _) = next(reversed(own.items()))
-                own[last] = Node(f"{whole},{key}", place)  # YAML split `0,1` at its comma
+            elif (
+                in_braces and node.value == "" and (whole := self._split_at_comma(own, key, place))
+            ):
+                own[next(reversed(own))] = Node(whole, place)
             else:
                 own[key] = Node(node.value, place)
         return self._merged(own.pop("<<")) | own if "<<" in own else own
+
+    def _split_at_comma(self, before: dict[str, Node], key: str, place: Place) -> str | None:
+        """In braces, YAML reads `{scale: 0,1}` as a scale of 0 and a key 1. This gives `0,1`."""
+        last = next(reversed(before.values())).value if before else None
+        if not (isinstance(last, str) and last[-1:].isdigit() and key[:1].isdigit()):
+            return None
+        whole = f"{last},{key}"
+        return whole if whole in self._lines.get(place.line, "") else None
+
+    @cached_property
+    def _lines(self) -> dict[int | None, str]:
+        return dict(enumerate(self._text.split("\n"), 1))
 
     def _merged(self, node: Node) -> dict[str, Node]:
         merged: dict[str, Node] = {}
@@ -153,8 +166,3 @@ class _Tree:
 
     def _error(self, place: Place, message: str) -> None:
         self._report.error(problem(place, message))
-
-
-def _is_decimal_comma(before: dict[str, Node], key: str) -> bool:
-    last = next(reversed(before.values())).value if before else None
-    return isinstance(last, str) and last[-1:].isdigit() and key[:1].isdigit()

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from fieldbridge.faults import did_you_mean
 from fieldbridge.files.report import Place, quoted
 from fieldbridge.files.shapes import Entry, MapOf, Section
-from fieldbridge.profile import Evidence, Point, Profile
+from fieldbridge.profile import Evidence, Point, Profile, Table
 
 _MARKS = ("moves", "unverified")
 
 
 def merge(shape: Section | MapOf, inherited: Entry | None, own: Entry, place: Place) -> Entry:
     """Both in one. A fault in an inherited part is reported at `place`, in the user's own file."""
-    base = inherited or {}
+    base: Mapping[Any, Any] = inherited or {}
     merged = Entry(own.report, own.place, own.subject)
     merged.nodes, merged.faulty = own.nodes, own.faulty
     for key in (*base, *(key for key in own if key not in base)):
@@ -24,6 +25,12 @@ def merge(shape: Section | MapOf, inherited: Entry | None, own: Entry, place: Pl
                 merged.error(f"there is no {shape.noun} {quoted(str(key))} to drop{hint}", key)
         elif isinstance(part, Section | MapOf) and (part.inherits or key not in own):
             changes = own[key] if key in own else Entry(own.report, place, base[key].subject)
+            if isinstance(part, Section) and base and key not in base:
+                # A new item that lacks what it needs was probably meant to change an old one.
+                for name in part.missing(changes):
+                    changes.error(
+                        f"{name} is missing{did_you_mean(str(key), map(str, base))}", name
+                    )
             merged[key] = merge(part, base.get(key), changes, place)
         else:
             merged[key] = own[key] if key in own else base[key]
@@ -36,9 +43,11 @@ def follow_changes(merged: Entry, parent: Profile) -> None:
     """Adjust what is inherited to the points that were changed or dropped."""
     points = merged.get("points", {})
     for point in points.values():
-        named_a_unit = "unit" in point and "evidence" not in point.nodes
-        if named_a_unit and point.get("evidence") is Evidence.UNKNOWN:
-            point["evidence"] = Evidence.INFERRED
+        if "unit" in point and "unit" in point.nodes:  # somebody has found out what it means
+            if "evidence" not in point.nodes and point.get("evidence") is Evidence.UNKNOWN:
+                point["evidence"] = Evidence.INFERRED
+            if "raw" not in point.nodes:
+                point.pop("raw", None)
     dropped = parent.points.keys() - points.keys()
     for section in (merged.get("alarms", {}), merged.get("motions", {})):
         for name, entry in list(section.items()):
@@ -53,34 +62,51 @@ def follow_changes(merged: Entry, parent: Profile) -> None:
                     )
 
 
-def keep_safety_marks(point: Point, entry: Entry, ancestors: Sequence[Profile]) -> Point:
+class SafetyMarks:
     """A register that can start a motor stays marked under any name, unless the file says not."""
-    if not point.writable:
+
+    def __init__(self, ancestors: Sequence[Profile]) -> None:
+        self._parent = ancestors[0].points if ancestors else {}
+        self._marked: dict[object, list[Point]] = {}
+        for ancestor in ancestors:
+            for point in ancestor.points.values():
+                if point.moves or point.unverified:
+                    for key in (point.name, *_registers(point)):
+                        self._marked.setdefault(key, []).append(point)
+
+    def keep(self, point: Point, entry: Entry) -> Point:
+        if not point.writable:
+            return point
+        sharing = [
+            other
+            for key in _registers(point)
+            for other in self._marked.get(key, ())
+            if overlap(other, point)
+        ]
+        if point.stop:
+            for other in sharing:
+                if other.moves and other.action == point.action:
+                    entry.error(f"a stop cannot write what {quoted(other.name)} writes to start")
+            return point
+        relatives = [*self._marked.get(point.name, ()), *sharing]
+        for mark in _MARKS:
+            source = next((other for other in relatives if getattr(other, mark)), None)
+            if source is None or getattr(point, mark) or self._lifted_before(point, mark):
+                continue
+            if mark in entry.nodes:
+                entry.warn(f"this lifts the safety mark {mark} of {quoted(source.name)}", mark)
+            else:
+                entry[mark] = True  # for the profiles that extend this one
+                point = replace(point, **entry.pick(mark))
         return point
-    relatives = [
-        other
-        for ancestor in ancestors
-        for other in ancestor.points.values()
-        if (other.moves or other.unverified) and (other.name == point.name or overlap(other, point))
-    ]
-    if point.stop:
-        for other in relatives:
-            if other.moves and other.action == point.action and overlap(other, point):
-                entry.error(
-                    f"a stop cannot write what {quoted(other.name)} writes to start a motor"
-                )
-        return point
-    before = ancestors[0].points.get(point.name) if ancestors else None
-    for mark in _MARKS:
-        source = next((other for other in relatives if getattr(other, mark)), None)
-        if source is None or getattr(point, mark) or _cleared_before(before, point, mark):
-            continue
-        if mark in entry.nodes:
-            entry.warn(f"this lifts the safety mark {mark} of {quoted(source.name)}", mark)
-        else:
-            entry[mark] = True  # for the profiles that extend this one
-            point = replace(point, **entry.pick(mark))
-    return point
+
+    def _lifted_before(self, point: Point, mark: str) -> bool:
+        """Whether the parent already writes this very thing without the mark."""
+        before = self._parent.get(point.name)
+        if before is None or not before.writable or before.stop or getattr(before, mark):
+            return False
+        keys = ("table", "register", "count", "bits", "action")
+        return all(getattr(before, key) == getattr(point, key) for key in keys)
 
 
 def warn_of_lost_stop(points: Mapping[str, Point], entry: Entry, parent: Profile) -> None:
@@ -105,12 +131,8 @@ def overlap(one: Point, other: Point) -> bool:
     return True
 
 
-def _cleared_before(before: Point | None, point: Point, mark: str) -> bool:
-    """Whether the parent already writes this very thing without the mark."""
-    if before is None or not before.writable or before.stop or getattr(before, mark):
-        return False
-    keys = ("table", "register", "count", "bits", "action")
-    return all(getattr(before, key) == getattr(point, key) for key in keys)
+def _registers(point: Point) -> list[tuple[Table, int]]:
+    return [(point.table, register) for register in range(point.register, point.end)]
 
 
 def _can_stop(points: Iterable[Point]) -> bool:

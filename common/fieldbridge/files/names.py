@@ -34,7 +34,5 @@ def device_collisions(devices: Mapping[str, Profile]) -> Iterator[tuple[str, str
             ours = [f"{rest}.{point}" for point in (*profile.points, *_DEVICE_NODES)]
             parents = [rest[:end] for end, character in enumerate(rest) if character == "."]
             if clash := next((each for each in (rest, *parents, *ours) if each in taken), None):
-                yield (
-                    name,
-                    f"its OPC UA nodes would collide with {quoted(clash)} of device {quoted(owner)}; rename one",
-                )
+                theirs = f"{quoted(clash)} of device {quoted(owner)}"
+                yield name, f"its OPC UA nodes would collide with {theirs}; rename one"

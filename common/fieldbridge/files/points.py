@@ -15,7 +15,7 @@ _MAX_WRITE = 123
 _FLOAT_MAX = {DataType.FLOAT16: 65504.0, DataType.FLOAT32: 3.4028234e38}
 _MANUAL_TABLES = {"1": Table.DISCRETE, "3": Table.INPUT, "4": Table.HOLDING}
 
-Faults = Iterator[tuple[str | None, str]]
+Faults = Iterator[tuple[str, str]]
 """The key that is at fault, and the message."""
 
 
@@ -36,22 +36,16 @@ def build_point(
     given["no_value"] = frozenset(entry.get("no_value", ()))
     point = Point(name=name, formulas=formulas, **_defaults(name, entry) | given)
     point = with_options(point, {key: _stand_in(option) for key, option in options.items()})
-    for key_at_fault, message in (
-        *_layout(point, entry, max_read),
-        *_access(point),
-        *_meaning(point, entry),
-    ):
-        entry.error(message, key_at_fault)
-    if not entry.faulty and not formulas:
-        for key_at_fault, message in range_faults(point):
-            entry.error(message, key_at_fault)
+    faults = [*_layout(point, entry, max_read), *_access(point), *_meaning(point, entry)]
+    if not formulas:
+        faults += range_faults(point)
+    for key, message in faults:
+        entry.error(message, key)
     if name in RESERVED_POINTS:
         entry.error("every device has an OPC UA node of that name; choose another")
-    if _may_be_manual_notation(point, entry):
-        hint = _manual_notation(point.register)
+    if "register" in entry.nodes and (doubt := _doubt(point, str(entry.nodes["register"].value))):
         entry.warn(
-            f"register {point.register} looks like a manual's numbering{hint} (if it is right, write it in hex)",
-            "register",
+            f"register {doubt}. To keep it as it is, write {point.register:#06x}", "register"
         )
     return None if entry.faulty else point
 
@@ -79,10 +73,8 @@ def range_faults(point: Point) -> Faults:
         slack = abs(point.scale) / 2
         for key, limit in (("min", point.min), ("max", point.max)):
             if limit is not None and not low - slack <= limit <= high + slack:
-                yield (
-                    key,
-                    f"{key} {limit:g} is outside what it can hold, {low:g} to {high:g}; check its type and scale",
-                )
+                held = f"{low:g} to {high:g}"
+                yield key, f"{key} {limit:g} is outside what its type and scale can hold, {held}"
 
 
 def _stand_in(option: Option) -> float:
@@ -112,12 +104,16 @@ def _width(datatype: DataType) -> int:
     return int(datatype[-2:]) if datatype[-1].isdigit() else 16
 
 
+def _bit_count(point: Point) -> int:
+    return point.bits[1] - point.bits[0] + 1 if point.bits else _width(point.type)
+
+
 def _capacity(point: Point) -> tuple[float, float]:
     """The lowest and highest unscaled number that fits."""
     if point.type.startswith("float"):
         most = _FLOAT_MAX.get(point.type, sys.float_info.max)
         return -most, most
-    width = point.bits[1] - point.bits[0] + 1 if point.bits else _width(point.type)
+    width = _bit_count(point)
     if point.table.holds_bits or point.type is DataType.BOOL:
         return 0, 1
     if point.type.startswith("int"):
@@ -138,10 +134,16 @@ def _manual_notation(register: int) -> str:
     )
 
 
-def _may_be_manual_notation(point: Point, entry: Entry) -> bool:
-    typed = str(entry.nodes["register"].value).strip() if "register" in entry.nodes else ""
-    blocks = (1, 3, 4) if point.table.holds_bits else (3, 4)
-    return typed.isdigit() and point.register // 10_000 in blocks and point.register % 10_000 > 0
+def _doubt(point: Point, typed: str) -> str | None:
+    """Why a register that was typed in decimal may have been copied from another notation."""
+    block, number = divmod(point.register, 10_000)
+    if not typed.isdigit():
+        return None
+    if number and (block in (3, 4) or (block == 1 and point.table.holds_bits)):
+        return f"{typed} looks like a manual's numbering{_manual_notation(point.register)}"
+    if typed.startswith("0") and point.register > 9:
+        return f"{typed} is read as decimal {point.register}; hexadecimal would be 0x{typed}"
+    return None
 
 
 def _layout(point: Point, entry: Entry, max_read: int) -> Faults:
@@ -179,10 +181,7 @@ def _access(point: Point) -> Faults:
     if not point.readable and not point.writable:
         yield "writable", "it is neither readable nor writable"
     if point.bits and not point.readable:
-        yield (
-            "bits",
-            "a bit field must be readable, or its register's other bits could not be kept; write the whole register",
-        )
+        yield "bits", "a bit field must be readable, so that a write can keep the other bits"
     if point.is_action and point.readable:
         yield "readable", "an action cannot be read; add a second point on its register"
     if point.stop and not point.is_action:
@@ -196,6 +195,7 @@ def _access(point: Point) -> Faults:
 
 def _meaning(point: Point, entry: Entry) -> Faults:
     numeric = ("scale", "offset", "min", "max")
+    unfit: tuple[str, ...]
     if point.type is DataType.STRING:
         unfit, kind = (*numeric, "enum", "no_value", "action", "unit"), "a string"
     elif point.type is DataType.BOOL:
@@ -209,7 +209,13 @@ def _meaning(point: Point, entry: Entry) -> Faults:
     if point.enum and point.type.startswith("float"):
         yield "enum", f"enum does not apply to {point.type}"
     low, high = _capacity(point)
-    numbers = {"action": [] if point.action is None else [point.action], "enum": list(point.enum)}
+    # A marker may also be given as its bit pattern, such as 0x8000 for an int16.
+    patterns = range(2 ** _bit_count(point))
+    numbers = {
+        "action": [] if point.action is None else [point.action],
+        "enum": list(point.enum),
+        "no_value": [number for number in point.no_value if number not in patterns],
+    }
     for key, listed in numbers.items():
         for number in listed:
             if not low <= number <= high:

@@ -4,12 +4,13 @@ from fieldbridge.faults import Kind
 from fieldbridge.files import limits
 from fieldbridge.files.scalars import (
     BOOLEAN,
+    ICON,
     KEY_NAME,
     NAME,
     NUMBER,
     NUMBER_OR_FORMULA,
+    PATH,
     TEXT,
-    VERBATIM,
     choice,
     integer,
     number,
@@ -43,7 +44,7 @@ _SIMULATIONS = (
 POINT = Section(
     {
         "register": Key(
-            _POINT_REGISTER, "Its first register: the number on the wire, from 0.", True
+            _POINT_REGISTER, "Its first register, as numbered on the wire: 0-65535.", True
         ),
         "table": Key(_TABLE, "Default `holding`."),
         "type": Key(
@@ -71,7 +72,8 @@ POINT = Section(
             "A name for each number, such as `{0: idle, 1: running}`.",
         ),
         "no_value": Key(
-            ListOf(_UNSCALED), "Unscaled numbers by which the device says that it has no value."
+            ListOf(_UNSCALED),
+            "Unscaled numbers or bit patterns by which the device says that it has no value.",
         ),
         "writable": Key(BOOLEAN, "Default `false`."),
         "readable": Key(BOOLEAN, "`false` makes it write-only: it is never polled."),
@@ -94,7 +96,7 @@ POINT = Section(
         "evidence": Key(choice(Evidence), "How sure the facts are. Default `documented`."),
         "raw": Key(
             BOOLEAN,
-            "A bare count, disabled at first in Home Assistant. The default if evidence is `unknown`.",
+            "A bare count, disabled at first in Home Assistant. Default: if evidence is `unknown`.",
         ),
         "identifies": Key(
             choice(_IDENTITIES), "What it tells about the device. It is then read once."
@@ -106,7 +108,7 @@ POINT = Section(
             choice(("measurement", "measurement_angle", "total", "total_increasing")),
             "Home Assistant's state class.",
         ),
-        "icon": Key(KEY_NAME, "Home Assistant's icon, such as `mdi:flash`."),
+        "icon": Key(ICON, "Home Assistant's icon, such as `mdi:flash`."),
     },
     inherits=True,
 )
@@ -239,7 +241,7 @@ PROFILE = Section(
         "model": Key(TEXT, "The model or series."),
         "description": Key(TEXT, "What it is, in a line."),
         "extends": Key(
-            VERBATIM, "The profile to start from: a built-in name, or a path relative to this file."
+            PATH, "The profile to start from: a built-in name, or a path relative to this file."
         ),
         "points": Key(
             MapOf("point", KEY_NAME, POINT, inherits=True, most=limits.PROFILE_POINTS),

@@ -15,7 +15,8 @@ from fieldbridge.files.profile_format import PROFILE
 from fieldbridge.files.references import Points, build_alarm, build_motion
 from fieldbridge.files.report import Place, Report, quoted, refuse
 from fieldbridge.files.shapes import Entry
-from fieldbridge.profile import Factory, Framing, Option, Profile, Table
+from fieldbridge.files.text import typed_path
+from fieldbridge.profile import Factory, Framing, Option, Point, Profile, Table
 from fieldbridge.protocol.exceptions import STANDARD
 
 _BUILT_IN = Path(__file__).parent.parent / "profiles"
@@ -60,10 +61,8 @@ def load_profiles(folder: str | os.PathLike[str]) -> tuple[dict[str, Profile], l
     for path in _files_in(Path(folder)):
         try:
             if path.stem.lower() in _built_in_files() or path.stem in profiles:
-                refuse(
-                    Place(str(path)),
-                    f"there already is a profile {quoted(path.stem)}; rename the file",
-                )
+                taken = f"there already is a profile {quoted(path.stem)}; rename the file"
+                refuse(Place(str(path)), taken)
             profiles[path.stem] = profile_at(path)
         except ConfigError as error:
             errors.append(error)
@@ -74,18 +73,20 @@ def locate(reference: str, base: Path, place: Place, subject: str = "") -> Path:
     """The file of the profile that was named at `place`."""
     if built_in := _built_in_files().get(reference.lower().replace("-", "_")):
         return built_in
-    path = base / os.path.expanduser(reference.replace("\\", "/"))  # noqa: PTH111, it never raises
-    for candidate in (path, *(Path(f"{path}{suffix}") for suffix in _SUFFIXES)):
-        if os.path.isfile(candidate):  # noqa: PTH113, it never raises
-            return candidate
-    folder = reference[: len(reference) - len(path.name)]
-    known = [*_built_in_files(), *(folder + each.name for each in _files_in(path.parent))]
-    hint = did_you_mean(reference[:200], known) or f"; built in are {', '.join(_built_in_files())}"
-    refuse(place, f"{subject}there is no profile {quoted(reference)}{hint}")
+    path = typed_path(reference, base)
+    candidates = (path, *(Path(f"{path}{suffix}") for suffix in _SUFFIXES))
+    if (found := next(filter(os.path.isfile, candidates), None)) is None:
+        folder = reference.removesuffix(path.name)
+        known = [*_built_in_files(), *(folder + each.name for each in _files_in(path.parent))]
+        hint = (
+            did_you_mean(reference[:200], known) or f"; built in are {', '.join(_built_in_files())}"
+        )
+        refuse(place, f"{subject}there is no profile {quoted(reference)}{hint}")
+    return found
 
 
-def profile_at(path: Path, children: tuple[Path, ...] = ()) -> Profile:
-    return _lineage(path, children).profiles[0]
+def profile_at(path: Path) -> Profile:
+    return _lineage(path, ()).profiles[0]
 
 
 def profile_from(node: Node, path: Path, report: Report) -> Profile:
@@ -123,10 +124,14 @@ def _load(path: Path, children: tuple[Path, ...]) -> _Lineage:
 def _interpret(node: Node, path: Path, report: Report, children: tuple[Path, ...]) -> _Lineage:
     own = PROFILE.read(node, report)
     parent = None
-    if own.get("extends") or "extends" in own.faulty:
+    if "extends" in own.faulty:
+        report.raise_errors()
+    if own.get("extends"):
         parent = _parent(own, (*children, path))
         report.warn(*parent.profiles[0].warnings)
-    entry = inheritance.merge(PROFILE, parent and parent.entry, own, own.place_of("extends"))
+    entry = inheritance.merge(
+        PROFILE, parent.entry if parent else None, own, own.place_of("extends")
+    )
     ancestors = parent.profiles if parent else ()
     if ancestors:
         inheritance.follow_changes(entry, ancestors[0])
@@ -136,14 +141,10 @@ def _interpret(node: Node, path: Path, report: Report, children: tuple[Path, ...
 def _parent(own: Entry, chain: tuple[Path, ...]) -> _Lineage:
     place = own.place_of("extends")
     try:
-        if "extends" not in own:
-            raise ConfigError([])
         path = locate(own["extends"], chain[-1].parent, place, "extends: ")
         if path.resolve() in [each.resolve() for each in chain]:
-            refuse(
-                place,
-                f"extends goes round in a circle: {' → '.join(p.name for p in (*chain, path))}",
-            )
+            circle = " > ".join(each.name for each in (*chain, path))
+            refuse(place, f"extends goes round in a circle: {circle}")
         if len(chain) > limits.EXTENDS:
             refuse(place, f"extends goes deeper than the limit of {limits.EXTENDS} profiles")
         return _lineage(path, chain)
@@ -195,15 +196,17 @@ def _points(profile: Entry, options: Mapping[str, Option], ancestors: Sequence[P
     if len(entries) > limits.PROFILE_POINTS:
         profile.error(f"more than the limit of {limits.PROFILE_POINTS:,} points", "points")
         profile.report.raise_errors()
-    points = dict.fromkeys(entries.faulty)
+    max_read = profile.get("max_read", _BARE.max_read)
+    marks = inheritance.SafetyMarks(ancestors)
+    points: dict[str, Point | None] = {name: None for name in entries.faulty if name}
     for name, entry in entries.items():
-        point = build_point(name, entry, options, profile.get("max_read", _BARE.max_read))
-        points[name] = point and inheritance.keep_safety_marks(point, entry, ancestors)
-    return {name: point for name, point in points.items() if name is not None}
+        point = build_point(name, entry, options, max_read)
+        points[name] = point and marks.keep(point, entry)
+    return points
 
 
 def _option(name: str, entry: Entry) -> Option:
-    option = Option(name=name, **{"label": label_from(name)} | entry)
+    option = entry.make(Option, name=name, label=entry.get("label", label_from(name)))
     low, high = entry.get("min", -float("inf")), entry.get("max", float("inf"))
     if low > high:
         entry.error(f"min {low} is above max {high}", "min")

@@ -49,7 +49,7 @@ def build_motion(entry: Entry, points: Points) -> Motion | None:
         entry.error("arrived needs a state", "arrived")
     if sum(map(len, ends.values())) > len(frozenset[Value]().union(*ends.values())):
         entry.error("a state stands in more than one of arrived, caught and failed")
-    return Motion(**entry | ends)
+    return entry.make(Motion, **ends)
 
 
 def find_point(entry: Entry, key: str, points: Points, use: str) -> Point | None:

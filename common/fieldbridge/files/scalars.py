@@ -20,7 +20,7 @@ GAP = "FILL_IN"
 Json = dict[str, Any]
 
 _DECIMAL = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_NUMBER = rf"[-+]?(?:0[xX][0-9a-fA-F]+|0[bB][01]+|{_DECIMAL})"
+_NUMBER = rf"[-+]?(?:0[xX][0-9a-fA-F]+|{_DECIMAL})"
 _FORMULA = rf"(-?) *([A-Za-z_]\w*)(?: *\* *({_DECIMAL}))?(?: */ *({_DECIMAL}))?"
 _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0"), False
@@ -57,14 +57,14 @@ def parse_number(text: str) -> int | float:
         hint = ""
         if re.fullmatch(r"[-+]?[0-9.]*,[0-9.,]+", text):
             hint = "; write decimals with a point, and thousands without a separator"
-        elif re.fullmatch(r"[0-9][0-9a-fA-F]*[hH]", text):
-            hint = f"; write hexadecimal as 0x{text[:-1]}"
+        elif re.fullmatch(r"[0-9][0-9a-fA-F]*[hH]?", text):
+            hint = f"; write hexadecimal as 0x{text.rstrip('hH')[:16]}"
         raise vol.Invalid(f"{quoted(text)} is not a number{hint}")
     digits = text.lstrip("+-").lower()
     if digits.isdigit():
         return int(text, 10)
-    if digits.startswith(("0x", "0b")):
-        return int(text, 0)
+    if digits.startswith("0x"):
+        return int(text, 16)
     if not math.isfinite(value := float(text)):
         raise vol.Invalid(f"{text} is too large")
     return value
@@ -75,7 +75,8 @@ def number(low: float = -1e30, high: float = 1e30, *, whole: bool = False) -> Sc
 
     def parse(text: str) -> int | float:
         value = parse_number(text)
-        if whole and value != int(value):
+        # An exponent is no way to write a whole number here: 1E2 is a manual's hexadecimal.
+        if whole and isinstance(value, float) and (value % 1 or "e" in text.lower()):
             raise vol.Invalid(f"{text} is not a whole number")
         if not low <= value <= high:
             raise vol.Invalid(f"{text} is outside {span}")
@@ -136,10 +137,21 @@ def _text(text: str) -> str:
     return text
 
 
-def _name(text: str) -> str:
-    name = unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
-    if not name.isprintable():
+def _visible(text: str) -> str:
+    # Some scripts, and emoji, need the joiners.
+    if not text.replace("\u200c", "").replace("\u200d", "").isprintable():
         raise vol.Invalid(f"{quoted(text)} holds a character that cannot be seen")
+    return text
+
+
+def _icon(text: str) -> str:
+    if not re.fullmatch(r"[\w-]+:[\w-]+", text):
+        raise vol.Invalid(f"{quoted(text)} is not a name such as mdi:flash")
+    return text.lower()
+
+
+def _name(text: str) -> str:
+    name = _visible(unicodedata.normalize("NFC", text))
     if len(name) > limits.NAME_LENGTH:
         raise vol.Invalid(f"is longer than the limit of {limits.NAME_LENGTH} characters")
     return name
@@ -147,7 +159,8 @@ def _name(text: str) -> str:
 
 def _number_or_formula(text: str) -> float | Formula:
     if not (match := re.fullmatch(_FORMULA, text)):
-        return float(value) if isinstance(value := NUMBER.parse(text), float) else int(value)
+        number_itself: float = NUMBER.parse(text)
+        return number_itself
     sign, option, factor, divisor = match.groups()
     positive = number(1e-30).parse
     return Formula(
@@ -159,7 +172,8 @@ _ANY = {"type": ["string", "number", "boolean"]}
 
 NUMBER = number()
 BOOLEAN = Scalar(_boolean, {"type": "boolean"})
-VERBATIM = Scalar(str, {"type": "string"})
+PATH = Scalar(_visible, {"type": "string"})
+ICON = Scalar(_icon, {"type": "string"})
 TEXT = Scalar(_text, _ANY)
 NAME = Scalar(_name, _ANY)
 KEY_NAME = Scalar(lambda text: _name(text).lower(), _ANY)

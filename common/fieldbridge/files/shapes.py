@@ -4,10 +4,10 @@ A shape reads its part of a document as far as that makes sense, and reports the
 fault hides no other. It also gives its JSON Schema.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import voluptuous as vol
 
@@ -15,6 +15,8 @@ from fieldbridge.faults import did_you_mean
 from fieldbridge.files.document import Node
 from fieldbridge.files.report import Place, Report, problem, quoted
 from fieldbridge.files.scalars import Json, Scalar, keyword
+
+_T = TypeVar("_T")
 
 
 class Entry(dict[Any, Any]):
@@ -51,6 +53,10 @@ class Entry(dict[Any, Any]):
 
     def pick(self, *keys: str) -> dict[str, Any]:
         return {key: self[key] for key in keys if key in self}
+
+    def make(self, model: Callable[..., _T], **changes: Any) -> _T:
+        """The dataclass whose fields are its keys."""
+        return model(**{**self, **changes})
 
     def take(self, key: Any, name: str, shape: "Shape", node: Node) -> None:
         """Read `node` into `key`, or say what is wrong with it."""
@@ -104,9 +110,17 @@ class Section:
         return entry
 
     def require(self, entry: Entry) -> None:
-        for name, key in self.keys.items():
-            if key.required and name not in entry and not entry.faulty & {name, None}:
-                entry.error(f"{name} is missing", name)
+        for name in self.missing(entry):
+            entry.error(f"{name} is missing", name)
+
+    def missing(self, entry: Entry) -> list[str]:
+        if None in entry.faulty:
+            return []
+        return [name for name in self._required if name not in entry and name not in entry.faulty]
+
+    @cached_property
+    def _required(self) -> list[str]:
+        return [name for name, key in self.keys.items() if key.required]
 
     def _known(self, node: Node, entry: Entry) -> dict[str, Node]:
         known: dict[str, Node] = {}
@@ -119,17 +133,18 @@ class Section:
             elif key in self.keys:
                 known[key] = entry.nodes[key] = child
             else:
-                hint = did_you_mean(key[:100], self.keys)
                 entry.nodes[typed] = child
-                entry.error(f"unknown key {quoted(typed)}{hint or self._keys_hint(typed)}", typed)
-                # A misspelt key is one fault: it is not missing as well.
-                entry.faulty.update(name for name in self.keys if f'"{name}"' in hint)
+                self._refuse_key(typed, entry)
         return known
 
-    def _keys_hint(self, typed: str) -> str:
-        if ":" in typed:
-            return "; put a space after the colon"
-        return f"; the keys here are {', '.join(self.keys)}"
+    def _refuse_key(self, typed: str, entry: Entry) -> None:
+        word, colon, _ = keyword(typed)[:100].partition(":")
+        meant = did_you_mean(word, self.keys)
+        hint = "; put a space after the colon" if colon else meant
+        hint = hint or f"; the keys here are {', '.join(self.keys)}"
+        entry.error(f"unknown key {quoted(typed)}{hint}", typed)
+        # A misspelt key is one fault: the right one is not missing as well.
+        entry.faulty.update(name for name in self.keys if f'"{name}"' in meant)
 
     @cached_property
     def _schema(self) -> vol.Schema:
@@ -143,9 +158,8 @@ class Section:
             for name, key in self.keys.items()
         }
         schema: Json = {"type": "object", "properties": properties, "additionalProperties": False}
-        required = [name for name, key in self.keys.items() if key.required]
-        if required and not self.inherits:
-            schema["required"] = required
+        if self._required and not self.inherits:
+            schema["required"] = self._required
         if self.shorthand:
             return {"anyOf": [self.keys[self.shorthand].shape.json, schema]}
         return schema

@@ -15,7 +15,7 @@ from fieldbridge.files.scalars import (
     KEY_NAME,
     NAME,
     NUMBER,
-    VERBATIM,
+    PATH,
     Scalar,
     choice,
     integer,
@@ -42,10 +42,8 @@ def _host(text: str) -> str:
 
 
 def _url(text: str) -> str:
-    scheme, separator, rest = text.partition("://")
+    scheme, separator, rest = PATH.parse(text).partition("://")
     scheme = scheme.lower()
-    if not text.isprintable():
-        raise vol.Invalid(f"{quoted(text)} holds a character that cannot be seen")
     if not separator:
         if re.fullmatch(r"[\w.-]+:[0-9]+|[0-9]+(\.[0-9]+){3}", text):
             raise vol.Invalid(f"{quoted(text)} needs tcp:// or rtu+tcp:// before it")
@@ -82,10 +80,10 @@ FRAMING = choice(Framing)
 DEVICE = Section(
     {
         "name": Key(NAME, "Unique in the site.", True),
-        "profile": Key(VERBATIM, "A built-in name, or a path relative to this file.", True),
+        "profile": Key(PATH, "A built-in name, or a path relative to this file.", True),
         # Its range is checked later, against the profile.
         "address": Key(
-            integer(-(2**31), 2**31),
+            Scalar(integer(-(2**31), 2**31).parse, integer(1, 255).json),
             "1-247, unless its profile allows more. Unique on its bus.",
             True,
         ),
@@ -96,7 +94,7 @@ DEVICE = Section(
         "options": Key(MapOf("option", KEY_NAME, NUMBER), "The numbers that its profile asks for."),
         "unverified_controls": Key(
             BOOLEAN,
-            "Allows commands that can move a machine and are not fully documented. Default `false`.",
+            "Allows commands that can move a machine and are not fully documented.",
         ),
     }
 )
@@ -152,8 +150,9 @@ OPCUA = Section(
             "Also offer the endpoint without security. Default `true` on loopback, else `false`.",
         ),
         "state_dir": Key(
-            VERBATIM,
-            "The folder for certificates, users and history, relative to this file. Default `site.state` for `site.yaml`.",
+            PATH,
+            "The folder for certificates, users and history, relative to this file. "
+            "Default `site.state` for `site.yaml`.",
         ),
         "history": Key(HISTORY, "`false`, or its bounds."),
     }

@@ -25,6 +25,7 @@ from fieldbridge.files.profiles import locate, profile_at
 from fieldbridge.files.report import Place, Report, quoted, refuse
 from fieldbridge.files.shapes import Entry
 from fieldbridge.files.site_format import BUS, OPCUA, SITE
+from fieldbridge.files.text import typed_path
 from fieldbridge.load import estimated_load
 from fieldbridge.profile import Framing, Profile
 
@@ -42,7 +43,7 @@ def bus_config(url: str, *, devices: Iterable[DeviceConfig] = (), **keys: object
     _check_line(entry, entries)
     _refuse_twins(entries, "name", str.casefold)
     entry.report.raise_errors()
-    return BusConfig(**entry, devices=listed)
+    return entry.make(BusConfig, devices=listed)
 
 
 def opcua_config(**keys: object) -> OpcUaConfig:
@@ -72,10 +73,12 @@ def site_from(node: Node, path: Path, report: Report) -> SiteConfig:
     configs = [_bus(bus, own) for bus, own in zip(buses, listed, strict=True) if "url" in bus]
     report.raise_errors()
     opcua = site.get("opcua", {})
-    folder = os.path.expanduser(opcua.get("state_dir", f"{path.stem}.state"))  # noqa: PTH111
+    state_dir = path.with_suffix(".state")
+    if "state_dir" in opcua:
+        state_dir = typed_path(opcua["state_dir"], path.parent)
     return SiteConfig(
         buses=tuple(configs),
-        opcua=_opcua(opcua, (path.parent / folder).absolute()),
+        opcua=_opcua(opcua, state_dir.absolute()),
         warnings=report.warnings,
     )
 
@@ -83,14 +86,14 @@ def site_from(node: Node, path: Path, report: Report) -> SiteConfig:
 def _devices(entries: Sequence[Entry], base: Path) -> list[DeviceConfig | None]:
     loaded: dict[Path, Profile | None] = {}
     located: dict[str, Path] = {}
-    devices: list[DeviceConfig | None] = []
+    profiles: list[Profile | None] = []
     points = 0
     for entry in entries:
-        profile = _profile(entry, base, located, loaded)
+        profiles.append(profile := _profile(entry, base, located, loaded))
         points += len(profile.points) if profile else 0
         if points > limits.SITE_POINTS:
             refuse(entry.place, f"more than the limit of {limits.SITE_POINTS:,} points in a site")
-        devices.append(build_device(entry, profile))
+    devices = list(map(build_device, entries, profiles))
     named = {entry["name"]: entry for entry in entries if "name" in entry}
     for name, message in device_collisions({each.name: each.profile for each in devices if each}):
         named[name].error(message, "name")
@@ -117,7 +120,7 @@ def _profile(
 
 
 def _bus(entry: Entry, devices: Sequence[DeviceConfig | None]) -> BusConfig:
-    bus = BusConfig(**entry | {"devices": tuple(device for device in devices if device)})
+    bus = entry.make(BusConfig, devices=tuple(device for device in devices if device))
     if (load := estimated_load(bus)) > 1:
         entry.warn(
             f"its polls ask for {load:.0%} of what the line can carry, so they will come late; "

@@ -1,11 +1,13 @@
 """A file's text, in whichever encoding its editor chose."""
 
 import codecs
+import os
+import re
 import stat
 from pathlib import Path
 
 from fieldbridge.files import limits
-from fieldbridge.files.report import Place, refuse
+from fieldbridge.files.report import Place, Report, problem, refuse
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -15,41 +17,69 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_NO_BREAK_SPACES = re.compile("[\u00a0\u2007\u202f]")
+_CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
 
 
-def read_text(path: Path) -> str:
+def typed_path(text: str, base: Path) -> Path:
+    """A path from a file, which may have been written on another system, or start with `~`."""
+    path = text.replace("\\", "/")
+    # Unlike pathlib's, this leaves a name that is nobody's home as it is.
+    return base / (os.path.expanduser(path) if path.isprintable() else path)  # noqa: PTH111
+
+
+def read_text(path: Path, report: Report) -> str:
+    text = _decode(_read_bytes(path), str(path), report).replace("\r\n", "\n").replace("\r", "\n")
+    if control := _CONTROL.search(text):
+        place = Place(str(path), text.count("\n", 0, control.start()) + 1)
+        refuse(place, f"the control character {control[0]} does not belong in a text file")
+    # Text that was copied from a web page or a manual has these, and they look like spaces.
+    return _NO_BREAK_SPACES.sub(" ", text)
+
+
+def _read_bytes(path: Path) -> bytes:
     place = Place(str(path))
     try:
         mode = path.stat().st_mode
-        data = _head(path) if stat.S_ISREG(mode) else None  # a pipe or a port would block
+        if stat.S_ISREG(mode):  # a pipe or a port would block
+            with path.open("rb") as file:
+                data = file.read(limits.FILE_BYTES + 1)
     except FileNotFoundError:
         refuse(place, "there is no such file")
     except (OSError, ValueError) as error:
         refuse(place, f"cannot be read: {getattr(error, 'strerror', None) or error}")
-    if data is None:
+    if not stat.S_ISREG(mode):
         refuse(place, "is a folder, not a file" if stat.S_ISDIR(mode) else "is not a plain file")
     if len(data) > limits.FILE_BYTES:
         refuse(place, f"is larger than the limit of {limits.FILE_BYTES // 2**20} MiB")
-    for encoding in _encodings(data):
-        try:
-            return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-        except UnicodeDecodeError:
-            continue
-    refuse(place, "is not text in UTF-8, UTF-16 or Windows-1252")
+    return data
 
 
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(limits.FILE_BYTES + 1)
+def _decode(data: bytes, file: str, report: Report) -> str:
+    encoding = _encoding(data)
+    if encoding == "cp1252" and (run := re.search(rb"[\x80-\xff]{4}", data)):
+        # Western words have few accents in a row.
+        place = Place(file, data.count(b"\n", 0, run.start()) + 1)
+        doubt = "this was read as Windows-1252, but looks like another code page"
+        report.warn(problem(place, f"{doubt}; save the file as UTF-8"))
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        place = Place(file, error.object.count(b"\n", 0, error.start) + 1)
+        refuse(place, "this is not text in UTF-8, UTF-16 or Windows-1252; save the file as UTF-8")
+    return text
 
 
-def _encodings(data: bytes) -> list[str]:
+def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
-            return [encoding]
+            return encoding
     # Without a mark, UTF-16 shows by the zero half of each ASCII character.
     if data[::2].count(0) > len(data) / 4:
-        return ["utf-16-be"]
+        return "utf-16-be"
     if data[1::2].count(0) > len(data) / 4:
-        return ["utf-16-le"]
-    return ["utf-8", "cp1252"]
+        return "utf-16-le"
+    # One stray byte must not garble every accent of a file that is otherwise UTF-8.
+    valid = data.decode(errors="ignore")
+    accents = len(valid) - len(valid.encode("ascii", errors="ignore"))
+    return "utf-8" if accents >= len(data) - len(valid.encode()) else "cp1252"
