@@ -15,7 +15,20 @@ from fieldbridge.faults import ConfigError, FieldbridgeError
 from fieldbridge_cli.errors import BAD_INPUT, FAILED, exit_status
 from fieldbridge_cli.output import show, tell
 
-COMMANDS = ("check",)
+COMMANDS = (
+    "demo",
+    "serve",
+    "read",
+    "write",
+    "watch",
+    "check",
+    "scan",
+    "configure",
+    "registers",
+    "profiles",
+    "schema",
+    "simulate",
+)
 """Each is a module in `commands`, with a function of its own name or a Typer group `app`."""
 
 

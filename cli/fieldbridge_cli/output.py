@@ -3,15 +3,21 @@
 import json
 import logging
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import TextIO
 
 
 def printable(text: object) -> str:
     """One line without control characters, since names and devices' texts may hold any."""
-    return "".join(
-        each if each.isprintable() else each.encode("unicode_escape").decode() for each in str(text)
-    )
+    line = str(text)
+    if line.isprintable():
+        return line
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in line)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def show(line: object = "") -> None:
@@ -28,14 +34,23 @@ def show_table(rows: Iterable[Sequence[object]]) -> None:
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
-    print(end="", flush=True)
+        show("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
 def tell(message: object = "") -> None:
-    """Print one line that is no part of the result."""
+    """Print one line that is no part of the result. Losing its reader stops nothing."""
     if sys.stderr is not None:
-        print(printable(message), file=sys.stderr, flush=True)
+        with suppress(OSError):
+            print(printable(message), file=sys.stderr, flush=True)
+
+
+def ask(question: str) -> str | None:
+    """A line from standard input, or None at its end."""
+    print(printable(question), end=" ", file=sys.stderr, flush=True)
+    answer = sys.stdin.readline() if sys.stdin else ""
+    if not (answer and is_terminal(sys.stdin)):
+        tell()
+    return answer.strip() if answer else None
 
 
 def is_terminal(stream: TextIO | None) -> bool:
@@ -43,18 +58,18 @@ def is_terminal(stream: TextIO | None) -> bool:
 
 
 class _LogLines(logging.Handler):
+    def __init__(self, write: Callable[[str], None]) -> None:
+        super().__init__()
+        self._write = write
+
     def emit(self, record: logging.LogRecord) -> None:
         time = logging.Formatter().formatTime(record, "%Y-%m-%d %H:%M:%S")
         cause = f": {record.exc_info[1]!r}" if record.exc_info else ""
-        try:
-            tell(f"{time} {record.levelname.lower()}: {record.getMessage()}{cause}")
-        except OSError:
-            # Losing the log's reader is no reason to stop serving.
-            self.setLevel(logging.CRITICAL + 1)
+        self._write(f"{time} {record.levelname.lower()}: {record.getMessage()}{cause}")
 
 
-def start_log() -> None:
-    """Show the log on standard error, one line a record. Only lasting commands do."""
-    logging.basicConfig(level=logging.ERROR, handlers=[_LogLines()], force=True)
-    for package in ("fieldbridge", "fieldbridge_opcua"):
+def start_log(*packages: str, write: Callable[[str], None] = tell) -> None:
+    """Show what these packages log, and any other's errors, one line a record."""
+    logging.basicConfig(level=logging.ERROR, handlers=[_LogLines(write)], force=True)
+    for package in packages:
         logging.getLogger(package).setLevel(logging.INFO)

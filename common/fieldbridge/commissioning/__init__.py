@@ -3,6 +3,7 @@
 from fieldbridge.commissioning.applying import Result, apply_change
 from fieldbridge.commissioning.errors import CommissioningError, Reason
 from fieldbridge.commissioning.fingerprints import Verdict, matches
+from fieldbridge.commissioning.passes import Pass, plan_passes
 from fieldbridge.commissioning.planning import Plan, plan_change
 from fieldbridge.commissioning.searching import Find, Progress, identify, search
 from fieldbridge.commissioning.settings import Settings, choices
@@ -10,6 +11,7 @@ from fieldbridge.commissioning.settings import Settings, choices
 __all__ = [
     "CommissioningError",
     "Find",
+    "Pass",
     "Plan",
     "Progress",
     "Reason",
@@ -21,5 +23,6 @@ __all__ = [
     "identify",
     "matches",
     "plan_change",
+    "plan_passes",
     "search",
 ]

@@ -1,7 +1,7 @@
 """Telling which model answers, by the fingerprints that profiles declare."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from enum import StrEnum
 
 from fieldbridge.bus import Bus
@@ -56,10 +56,12 @@ async def judge(probe: Probe, profile: Profile) -> Verdict:
             return Verdict.GARBLED
         another_answers = read != ANY_READ and is_reply(await probe.once(ANY_READ))
         return Verdict.MISMATCH if another_answers else Verdict.SILENT
-    verdict = await _compare(probe, profile)
+    # Until its power cycle, a device that was moved holds the address that it will have.
+    pending = range(1, profile.max_address + 1) if profile.commissioning.power_cycle else ()
+    verdict = await _compare(probe, profile, {probe.station.address, *pending})
     if probe.garbled >= GARBLED_TOO_OFTEN:
         return Verdict.GARBLED
-    if is_refusal(answer) and is_final(answer) and read != ANY_READ:
+    if is_refusal(answer) and is_final(answer) and read is not ANY_READ:
         return Verdict.MISMATCH
     return Verdict.UNSURE if verdict is Verdict.SILENT else verdict
 
@@ -69,8 +71,8 @@ async def recognise(probe: Probe, profiles: Sequence[Profile]) -> Profile | None
     fitting: list[Profile] = []
     undecided: list[Profile] = []
     for profile in profiles:
-        if profile.fingerprint and probe.station.framing in profile.framings:
-            verdict = await _compare(probe, profile)
+        if _has_own_fingerprint(profile, profiles) and probe.station.framing in profile.framings:
+            verdict = await _compare(probe, profile, {probe.station.address})
             if probe.garbled >= GARBLED_TOO_OFTEN:
                 return None
             if verdict is Verdict.MATCH:
@@ -84,7 +86,13 @@ async def recognise(probe: Probe, profiles: Sequence[Profile]) -> Profile | None
     return None
 
 
-async def _compare(probe: Probe, profile: Profile) -> Verdict:
+def _has_own_fingerprint(profile: Profile, profiles: Sequence[Profile]) -> bool:
+    """One that is merely inherited tells the ancestor, and no more."""
+    inherited = [each.fingerprint for each in profiles if each.name in profile.extends]
+    return bool(profile.fingerprint) and profile.fingerprint not in inherited
+
+
+async def _compare(probe: Probe, profile: Profile, addresses: Container[int]) -> Verdict:
     """MATCH, MISMATCH, UNSURE, or SILENT if a check got no final answer."""
     answers = []
     for check in profile.fingerprint:
@@ -92,7 +100,7 @@ async def _compare(probe: Probe, profile: Profile) -> Verdict:
         answer = await probe.ask(read)
         if not is_final(answer):
             return Verdict.SILENT
-        if not _holds(check, answer, probe.station.address):
+        if not _holds(check, answer, addresses):
             return Verdict.MISMATCH
         if check.refused is not None and not is_refusal(await probe.ask_as(profile, read)):
             return Verdict.MISMATCH
@@ -103,7 +111,7 @@ async def _compare(probe: Probe, profile: Profile) -> Verdict:
     return Verdict.MATCH if telling else Verdict.UNSURE
 
 
-def _holds(check: Check, answer: Answer, address: int) -> bool:
+def _holds(check: Check, answer: Answer, addresses: Container[int]) -> bool:
     if isinstance(answer, Fault):
         return check.refused is not None and (not check.refused or answer.code in check.refused)
     if check.refused is not None:
@@ -115,6 +123,6 @@ def _holds(check: Check, answer: Answer, address: int) -> bool:
         (not check.values or number in check.values)
         and (check.min is None or number >= check.min)
         and (check.max is None or number <= check.max)
-        and (not check.is_address or number == address)
+        and (not check.is_address or number in addresses)
         for number in numbers
     )

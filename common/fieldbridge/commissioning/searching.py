@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from fieldbridge.bus import Bus
 from fieldbridge.commissioning.fingerprints import GARBLED_TOO_OFTEN, recognise
 from fieldbridge.commissioning.probe import ANY_READ, Probe, first_read, is_reply, is_silence
-from fieldbridge.config import BusConfig, Transport
+from fieldbridge.config import Transport
 from fieldbridge.profile import Framing, Parity, Profile
 from fieldbridge.protocol.requests import Read
 
 _GLANCE = 0.06
 """Seconds given to each address at first. A slower device is heard later, and asked again."""
+_SHORT_SWEEP = 2.0
+"""A few addresses share this many seconds, so that one alone gets the whole timeout."""
 _KNOCKS_APART = 20
 """An address rests after an unanswered read, so others are asked before it is again."""
 
@@ -48,6 +50,10 @@ class _Knock:
     doubtful: bool = False
 
     @property
+    def place(self) -> tuple[int, Framing]:
+        return self.probe.station.address, self.probe.station.framing
+
+    @property
     def needs_time(self) -> bool:
         return self.unanswered_at is not None and (self.doubtful or self.probe.station.heard_late)
 
@@ -57,7 +63,7 @@ async def identify(
 ) -> Find | None:
     """What is at one address, or None if nothing answers there."""
     profiles = tuple(profiles)
-    return await _examine(_Knock(Probe(bus, address, framing, profiles), ANY_READ), profiles)
+    return await _examine(Probe(bus, address, framing, profiles), ANY_READ, profiles)
 
 
 async def search(
@@ -66,71 +72,96 @@ async def search(
     addresses: Iterable[int] = range(1, 248),
     framings: Iterable[Framing] = (Framing.RTU,),
 ) -> AsyncIterator[Find | Progress]:
-    """Yield each device as it is found, and the progress after each read."""
-    profiles, addresses = tuple(profiles), tuple(addresses)
-    knocks = [knock for each in framings for knock in _knocks(bus, profiles, addresses, each)]
-    found: set[tuple[int, Framing]] = set()
+    """Yield each device as it is found, and the progress after each address."""
+    sweep = _Sweep(bus, tuple(profiles), tuple(addresses), framings)
+    for done, knock in enumerate(sweep.knocks, start=1):
+        if find := await sweep.try_quickly(knock):
+            yield find
+        if done == len(sweep.knocks):
+            await sweep.wait_for_stragglers()
+        while slow := next((each for each in sweep.knocks if each.needs_time), None):
+            if find := await sweep.try_patiently(slow):
+                yield find
+        yield Progress(done, len(sweep.knocks))
 
-    async def follow_up(knock: _Knock) -> Find | None:
-        station = knock.probe.station
-        knock.unanswered_at = None
-        if (station.address, station.framing) in found:
+
+class _Sweep:
+    def __init__(
+        self,
+        bus: Bus,
+        profiles: Sequence[Profile],
+        addresses: Sequence[int],
+        framings: Iterable[Framing],
+    ) -> None:
+        self._bus = bus
+        self._profiles = profiles
+        self._found: set[tuple[int, Framing]] = set()
+        self.knocks = [
+            _Knock(Probe(bus, address, framing, profiles), read)
+            for framing in framings
+            for address, read in _reads(profiles, addresses, framing)
+        ]
+        self._glance = bus.config.timeout
+        # A Modbus TCP gateway holds its line until its own timeout, and would fall ever behind.
+        if bus.config.transport is not Transport.TCP and self.knocks:
+            self._glance = min(self._glance, max(_GLANCE, _SHORT_SWEEP / len(self.knocks)))
+
+    async def try_quickly(self, knock: _Knock) -> Find | None:
+        if knock.place in self._found:
             return None
-        # A new probe: what the quick read heard may have come from another address.
-        probe = Probe(bus, station.address, station.framing, profiles)
-        if find := await _examine(_Knock(probe, knock.read), profiles):
-            found.add((station.address, station.framing))
+        if is_silence(await knock.probe.once(knock.read, self._glance)):
+            knock.unanswered_at = time.monotonic()
+            return None
+        return await self._look_closely(knock)
+
+    async def try_patiently(self, knock: _Knock) -> Find | None:
+        knock.unanswered_at = None
+        if knock.place in self._found:
+            return None
+        if not knock.probe.station.heard_late and is_silence(await knock.probe.once(knock.read)):
+            return None
+        return await self._look_closely(knock)
+
+    async def wait_for_stragglers(self) -> None:
+        """Until a reply to the last unanswered read could no longer be told from noise."""
+        if unanswered := [each.unanswered_at for each in self.knocks if each.unanswered_at]:
+            patience = 2 * self._bus.config.timeout - self._glance
+            await asyncio.sleep(max(unanswered) + patience - time.monotonic())
+
+    async def _look_closely(self, knock: _Knock) -> Find | None:
+        began = time.monotonic()
+        # A new probe, as the bytes that garbled the quick read may be another device's.
+        probe = Probe(self._bus, *knock.place, self._profiles)
+        find = await _examine(probe, knock.read, self._profiles)
+        if find:
+            self._found.add(knock.place)
+        if (knock.probe.garbled or probe.garbled) and not (find and find.garbled):
+            # Stray bytes may be all that is left of a slow reply that ran into a later request.
+            for each in self.knocks:
+                if each.unanswered_at and began - each.unanswered_at < self._bus.config.timeout:
+                    each.doubtful = True
         return find
 
-    for done, knock in enumerate(knocks, start=1):
-        answer = await knock.probe.once(knock.read, _glance(bus.config))
-        if is_silence(answer):
-            knock.unanswered_at = time.monotonic()
-        else:
-            heard_at = time.monotonic()
-            if find := await follow_up(knock):
-                yield find
-            if not is_reply(answer) and not (find and find.garbled):
-                _doubt(knocks, since=heard_at - bus.config.timeout)
-        if done == len(knocks) and any(each.unanswered_at for each in knocks):
-            await asyncio.sleep(bus.config.timeout)
-        while slow := next((each for each in knocks if each.needs_time), None):
-            if find := await follow_up(slow):
-                yield find
-        yield Progress(done, len(knocks))
 
-
-def _knocks(
-    bus: Bus, profiles: Sequence[Profile], addresses: Sequence[int], framing: Framing
-) -> list[_Knock]:
+def _reads(
+    profiles: Sequence[Profile], addresses: Sequence[int], framing: Framing
+) -> list[tuple[int, Read]]:
     """One read for each address, and each model's own at the address that it is shipped on."""
     own_reads = dict.fromkeys(
-        (profile.factory.address, first_read(profile))
+        (address, first_read(profile))
         for profile in profiles
-        if profile.factory.address in addresses and profile.factory.framing is framing
+        if (address := profile.factory.address) in addresses and profile.factory.framing is framing
     )
     reads = [(address, ANY_READ) for address in addresses]
     for place, (address, read) in enumerate(own_reads, start=1):
         if address is not None and read != ANY_READ:
             reads.insert(place * _KNOCKS_APART, (address, read))
-    return [_Knock(Probe(bus, address, framing, profiles), read) for address, read in reads]
+    return reads
 
 
-def _glance(config: BusConfig) -> float | None:
-    # A Modbus TCP gateway holds its line until its own timeout, and would fall ever further behind.
-    return None if config.transport is Transport.TCP else min(_GLANCE, config.timeout)
-
-
-def _doubt(knocks: Iterable[_Knock], since: float) -> None:
-    """Stray bytes may be a slow device's reply that ran into a later request."""
-    for knock in knocks:
-        if knock.unanswered_at is not None and knock.unanswered_at >= since:
-            knock.doubtful = True
-
-
-async def _examine(knock: _Knock, profiles: Sequence[Profile]) -> Find | None:
-    probe, station, config = knock.probe, knock.probe.station, knock.probe.bus.config
-    answers = is_reply(await probe.ask(knock.read))
+async def _examine(probe: Probe, read: Read, profiles: Sequence[Profile]) -> Find | None:
+    station, config = probe.station, probe.bus.config
+    answers = is_reply(await probe.ask(read))
     profile = await recognise(probe, profiles) if answers else None
     garbled = probe.garbled >= GARBLED_TOO_OFTEN
     if not (answers or garbled or station.heard_late):

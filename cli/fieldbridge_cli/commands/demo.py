@@ -1,0 +1,56 @@
+import asyncio
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Annotated
+
+import typer
+from fieldbridge.site import Site
+
+from fieldbridge.config import SiteConfig
+from fieldbridge.faults import Outcome
+from fieldbridge.files import demo_site
+from fieldbridge_cli.bench import Bench
+from fieldbridge_cli.live import LiveView
+from fieldbridge_cli.output import show, start_log, tell
+from fieldbridge_cli.parameters import Trace
+from fieldbridge_cli.running import run
+from fieldbridge_cli.screen import Screen, can_draw
+from fieldbridge_cli.serving import served
+from fieldbridge_cli.values import write_text
+
+_HINT = "Try: write gripper target_position 20 | inject current 4 | clear | help"
+
+
+def demo(
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The OPC UA port; 0 picks a free one.")
+    ] = 4840,
+    trace: Trace = False,
+) -> None:
+    """Serve five simulated devices on OPC UA, and show them live."""
+    with suppress(KeyboardInterrupt):
+        site = demo_site()
+        run(_demo(replace(site, opcua=replace(site.opcua, port=port)), trace))
+
+
+async def _demo(config: SiteConfig, trace: bool) -> None:
+    async with served(config, trace=trace) as (site, endpoint):
+        title = f"Serving {len(site.devices)} simulated devices on {endpoint}"
+        show(title)
+        view = LiveView(list(site.devices.values()), every_point=False)
+        (simulator,) = site.simulators.values()
+        bench = Bench(simulator.devices)
+        bench.commands["write"] = partial(_write, site)
+        if can_draw() and not trace:
+            screen = Screen(_HINT, prompt=True)
+            start_log("fieldbridge_opcua", write=screen.note)
+            await asyncio.gather(view.draw(screen, title), bench.listen(screen.answer))
+        else:
+            start_log("fieldbridge_opcua")
+            await asyncio.gather(view.print_lines(), bench.listen(tell))
+
+
+async def _write(site: Site, device: str, point: str, value: str | None = None) -> str:
+    await write_text(site.device(device), point, value)
+    return f"{device}: {point}: {Outcome.DONE}"

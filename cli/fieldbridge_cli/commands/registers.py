@@ -1,0 +1,140 @@
+from collections.abc import Iterator, Mapping
+from typing import Annotated
+
+import typer
+
+from fieldbridge.bus import Bus, Station
+from fieldbridge.codec import unpack
+from fieldbridge.config import BusConfig
+from fieldbridge.faults import Fault, Kind, ReadError
+from fieldbridge.profile import DataType, Framing, Order, Point, Table
+from fieldbridge.protocol.requests import Read
+from fieldbridge_cli.errors import FAILED, BadInputError, FailedError
+from fieldbridge_cli.lines import line_at, open_bus
+from fieldbridge_cli.output import show, show_table, tell
+from fieldbridge_cli.parameters import Timeout, Trace, Url, whole_number
+from fieldbridge_cli.running import run
+
+_MOST = 125
+_LAST_REGISTER = 0xFFFF
+_SILENCE = 0.02
+"""Generous, since nothing is known about the device, and some need over 10 ms."""
+_WIDE_TYPES = {
+    2: (DataType.UINT32, DataType.INT32, DataType.FLOAT32),
+    4: (DataType.INT64, DataType.FLOAT64),
+}
+
+Contents = Mapping[int, bytes | Fault]
+
+
+def registers(
+    url: Url,
+    address: Annotated[str, typer.Argument(metavar="ADDRESS", help="The device's address.")],
+    start: Annotated[
+        str, typer.Argument(metavar="START", help="The first register, as on the wire: from 0.")
+    ],
+    count: Annotated[str, typer.Argument(metavar="[COUNT]", help=f"At most {_MOST}.")] = "1",
+    table: Annotated[Table, typer.Option(case_sensitive=False)] = Table.HOLDING,
+    byte_order: Annotated[
+        Order, typer.Option(case_sensitive=False, help="Within each register.")
+    ] = Order.HIGH_FIRST,
+    baudrate: Annotated[str, typer.Option(metavar="N")] = "9600",
+    parity: Annotated[str, typer.Option(metavar="P", help="none, even or odd.")] = "none",
+    stopbits: Annotated[str, typer.Option(metavar="N")] = "1",
+    framing: Annotated[Framing, typer.Option(case_sensitive=False)] = Framing.RTU,
+    timeout: Timeout = 0.5,
+    trace: Trace = False,
+) -> None:
+    """Show raw registers in each likely type and word order."""
+    station = Station(whole_number(address, "address", 1, 255), framing, silence=_SILENCE)
+    first = whole_number(start, "register", 0, _LAST_REGISTER)
+    read = Read(table, first, whole_number(count, "count", 1, _MOST))
+    if first + read.count - 1 > _LAST_REGISTER:
+        raise BadInputError(f"the last register is {_LAST_REGISTER}")
+    line = line_at(url, baudrate=baudrate, parity=parity, stopbits=stopbits, timeout=timeout)
+    contents = run(_read(line, station, read, trace))
+
+    if table.holds_bits:
+        show_table([("REGISTER", "HEX", "bool"), *_bit_rows(contents)])
+    else:
+        _show_words(contents, byte_order)
+    if refusals := [each for each in contents.values() if isinstance(each, Fault)]:
+        tell(f"{len(refusals)} of {read.count} could not be read: {refusals[0]}")
+        raise typer.Exit(FAILED)
+
+
+async def _read(line: BusConfig, station: Station, read: Read, trace: bool) -> Contents:
+    wanted = range(read.register, read.register + read.count)
+    async with open_bus(line, trace=trace) as bus:
+        block = await _answer(bus, station, read)
+        if isinstance(block, bytes):
+            return {each: block[2 * place : 2 * place + 2] for place, each in enumerate(wanted)}
+        if read.count == 1 or block.kind is Kind.ILLEGAL_FUNCTION:
+            return dict.fromkeys(wanted, block)
+        tell(f"refused as one block: {block}; reading one register at a time")
+        return {each: await _answer(bus, station, Read(read.table, each, 1)) for each in wanted}
+
+
+async def _answer(bus: Bus, station: Station, read: Read) -> bytes | Fault:
+    """The data, or the device's refusal."""
+    try:
+        return await bus.read(station, read)
+    except ReadError as error:
+        if error.fault.code is None or error.fault.kind is Kind.NO_RESPONSE:
+            raise FailedError(f"address {station.address}: {error}") from error
+        return error.fault
+
+
+def _bit_rows(contents: Contents) -> Iterator[tuple[object, ...]]:
+    for register, data in contents.items():
+        bit = int.from_bytes(data) if isinstance(data, bytes) else _refused(data)
+        yield register, f"0x{register:04X}", bit
+
+
+def _show_words(contents: Contents, byte_order: Order) -> None:
+    def number(data: bytes, kind: DataType, word_order: Order = Order.HIGH_FIRST) -> str:
+        point = Point(
+            name=kind,
+            register=0,
+            type=kind,
+            count=len(data) // 2,
+            word_order=word_order,
+            byte_order=byte_order,
+        )
+        value = unpack(point, data)
+        return f"{value:.7g}" if isinstance(value, float) else str(value)
+
+    rows = [["REGISTER", "HEX", "BYTES", "uint16", "int16", "string"]]
+    for register, data in contents.items():
+        if isinstance(data, Fault):
+            cells = [_refused(data), "", "", ""]
+        else:
+            letters = data if byte_order is Order.HIGH_FIRST else data[::-1]
+            text = "".join(chr(byte) if 0x20 <= byte < 0x7F else "." for byte in letters)
+            numbers = number(data, DataType.UINT16), number(data, DataType.INT16)
+            cells = [data.hex().upper(), *numbers, text]
+        rows.append([str(register), f"0x{register:04X}", *cells])
+    show_table(rows)
+
+    for length, kinds in _WIDE_TYPES.items():
+        rows = [
+            [f"{first}-{first + length - 1}", order, *(number(data, each, order) for each in kinds)]
+            for first, data in _runs(contents, length)
+            for order in Order
+        ]
+        if rows:
+            show()
+            show_table([["REGISTERS", "word_order", *kinds], *rows])
+
+
+def _runs(contents: Contents, length: int) -> Iterator[tuple[int, bytes]]:
+    """Every `length` readable registers in a row, as a value may start at any of them."""
+    for first in contents:
+        words = (contents.get(first + place) for place in range(length))
+        data = b"".join(word for word in words if isinstance(word, bytes))
+        if len(data) == 2 * length:
+            yield first, data
+
+
+def _refused(fault: Fault) -> str:
+    return f"refused ({fault.code:02X})"

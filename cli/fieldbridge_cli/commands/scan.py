@@ -1,0 +1,236 @@
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fieldbridge.commissioning import Find, Pass, plan_passes, search
+from fieldbridge.config import BusConfig, Transport
+from fieldbridge.faults import FieldbridgeError
+from fieldbridge.files import builtin_profiles, bus_config, load_profile
+from fieldbridge.profile import Framing, Parity, Profile
+from fieldbridge_cli.draft import check_new_file, write_site
+from fieldbridge_cli.errors import BadInputError
+from fieldbridge_cli.lines import line_at, open_bus
+from fieldbridge_cli.output import count, is_terminal, show, show_json, tell
+from fieldbridge_cli.parameters import AsJson, Timeout, Trace, Url, whole_number
+from fieldbridge_cli.running import run
+
+_GATEWAYS = (Transport.TCP, Transport.RTU_OVER_TCP)
+_GARBLED_MEANS_NOISE = 5
+
+Advance = Callable[[Pass, float], None]
+
+
+def scan(
+    url: Url,
+    addresses: Annotated[
+        str, typer.Option(metavar="LIST", help="Numbers and ranges, such as 1-10,52,0x80.")
+    ] = "1-247",
+    baudrate: Annotated[
+        list[str] | None, typer.Option(metavar="LIST", help="Default: the usual rates.")
+    ] = None,
+    parity: Annotated[
+        list[str] | None, typer.Option(metavar="LIST", help="none (the default), even, odd, all.")
+    ] = None,
+    framing: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="LIST", help="rtu, ascii, all. Default: rtu, and the profiles' factory framing."
+        ),
+    ] = None,
+    stopbits: Annotated[str, typer.Option(metavar="N")] = "1",
+    timeout: Timeout = 0.5,
+    profile: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="PATH", help="Recognise your own profile too, or a folder of them."),
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write a new site file.")
+    ] = None,
+    as_json: AsJson = False,
+    trace: Trace = False,
+) -> None:
+    """Find the devices on a line. It only reads. Ctrl-C keeps what was found."""
+    line = line_at(url, stopbits=stopbits, timeout=timeout)
+    rates = [bus_config(url, baudrate=each).baudrate for each in _words(baudrate)]
+    parities = [bus_config(url, parity=each).parity for each in _words(parity, Parity)]
+    framings = [_framing(each) for each in _words(framing, Framing)]
+    rate_is_known = bool(rates) or line.transport not in _GATEWAYS
+    if line.transport in _GATEWAYS:
+        if len(rates) > 1 or len(parities) > 1:
+            raise BadInputError("a gateway has its own baud rate and parity, so only one is tried")
+        rates, parities = rates or [line.baudrate], parities or [line.parity]
+    if line.transport is Transport.TCP:
+        if Framing.ASCII in framings:
+            raise BadInputError("Modbus TCP has no ASCII framing; for raw frames use rtu+tcp://")
+        framings = [Framing.RTU]
+    own = {path: load_profile(path) for path in _profile_files(profile or [])}
+    profiles = builtin_profiles() | {each.name: each for each in own.values()}
+    passes = plan_passes(profiles.values(), _addresses(addresses), rates, parities, framings)
+    if output:
+        check_new_file(output)
+
+    survey = _Survey(profiles.values(), tell if as_json else show, rate_is_known)
+    failure = None
+    try:
+        with _progress_bar(passes, shown=is_terminal(sys.stderr) and not trace) as advance:
+            run(survey.make(line, passes, advance, trace))
+    except KeyboardInterrupt:
+        tell("Stopped early; what was found is kept.")
+    except FieldbridgeError as error:
+        if not survey.finds:
+            raise
+        failure = error
+    survey.sum_up(passes, line)
+    finds = sorted(survey.finds, key=lambda find: find.address)
+    if as_json:
+        show_json([survey.as_json(find) for find in finds])
+    if output:
+        write_site(output, line, finds, profiles, {each.name: path for path, each in own.items()})
+    if failure:
+        raise failure
+
+
+class _Survey:
+    """What has been found so far. Each find is told at once."""
+
+    def __init__(
+        self, profiles: Iterable[Profile], report: Callable[[str], None], rate_is_known: bool
+    ) -> None:
+        self._profiles = tuple(profiles)
+        self._report = report
+        self._rate_is_known = rate_is_known
+        self.finds: list[Find] = []
+        self._repeated: set[int] = set()
+
+    async def make(
+        self, line: BusConfig, passes: list[Pass], advance: Advance, trace: bool
+    ) -> None:
+        for each in passes:
+            advance(each, 0)
+            config = replace(line, baudrate=each.baudrate, parity=each.parity)
+            async with open_bus(config, trace=trace) as bus:
+                async for event in search(bus, self._profiles, each.addresses, [each.framing]):
+                    if isinstance(event, Find):
+                        self._add(event)
+                    else:
+                        advance(each, event.done / event.total)
+
+    def _add(self, find: Find) -> None:
+        if any(
+            replace(find, baudrate=each.baudrate, parity=each.parity) == each for each in self.finds
+        ):
+            self._repeated.add(find.address)
+            return
+        self.finds.append(find)
+        settings = [f"{find.baudrate} baud"] if self._rate_is_known else []
+        settings += [f"parity {find.parity}"] if find.parity is not Parity.NONE else []
+        where = ", ".join([f"address {find.address}", *settings, find.framing.upper()])
+        self._report(f"{where}: {_verdict(find)}")
+
+    def sum_up(self, passes: list[Pass], line: BusConfig) -> None:
+        tell(f"Found {count(len(self.finds), 'device')}.")
+        if self._repeated:
+            tell(
+                f"Address {', '.join(map(str, sorted(self._repeated)))} answered alike at other "
+                "line settings: the port ignores them, or a twin is there. --baudrate shows each."
+            )
+        if sum(find.garbled for find in self.finds) >= _GARBLED_MEANS_NOISE:
+            tell("So many garbled replies suggest noise, or another master on the line.")
+        untried = []
+        if line.transport not in _GATEWAYS and {each.parity for each in passes} != set(Parity):
+            untried.append("--parity all")
+        if line.transport is not Transport.TCP and {each.framing for each in passes} != set(
+            Framing
+        ):
+            untried.append("--framing all")
+        if not self.finds:
+            tell("Check the devices' power, and that wires A and B are not swapped.")
+        if untried:
+            tell(f"If a device is missing, widen the search: {' '.join(untried)}")
+
+    def as_json(self, find: Find) -> dict[str, Any]:
+        unusual = {
+            "parity": find.parity is not Parity.NONE and find.parity,
+            "garbled": find.garbled,
+            "slow": find.slow,
+        }
+        return {
+            "address": find.address,
+            "baudrate": find.baudrate if self._rate_is_known else None,
+            "framing": find.framing,
+            "profile": find.profile,
+            **{key: value for key, value in unusual.items() if value},
+        }
+
+
+def _verdict(find: Find) -> str:
+    if find.garbled:
+        return "garbled replies; two devices may share this address, so connect one at a time"
+    if find.slow:
+        return "a device that answers too late; try a longer --timeout"
+    return find.profile or "a device answers, but it is unsure which model"
+
+
+@contextmanager
+def _progress_bar(passes: list[Pass], *, shown: bool) -> Iterator[Advance]:
+    if not shown:
+        yield lambda *_: None
+        return
+    # Rich takes a while to import, and only a terminal needs it.
+    from rich import progress
+    from rich.console import Console
+
+    columns = "{task.description}", progress.BarColumn(), progress.TimeRemainingColumn(), "left"
+    with progress.Progress(
+        *columns,
+        console=Console(stderr=True, markup=False, emoji=False, highlight=False),
+        transient=True,
+        refresh_per_second=4,
+        redirect_stdout=is_terminal(sys.stdout),
+    ) as bar:
+        task = bar.add_task("", total=sum(len(each.addresses) for each in passes))
+
+        def advance(current: Pass, share: float) -> None:
+            before = sum(len(each.addresses) for each in passes[: passes.index(current)])
+            done = before + share * len(current.addresses)
+            bar.update(task, description=str(current), completed=done)
+
+        yield advance
+
+
+def _words(given: list[str] | None, every: Iterable[StrEnum] = ()) -> list[str]:
+    """An option's values, which may be repeated, separated by commas, or `all`."""
+    words = [word.strip().lower() for text in given or () for word in text.split(",")]
+    return [each.value for each in every] if every and "all" in words else words
+
+
+def _framing(word: str) -> Framing:
+    if word not in tuple(Framing):
+        raise BadInputError(f'framing "{word}" is not one of rtu, ascii, all')
+    return Framing(word)
+
+
+def _addresses(text: str) -> list[int]:
+    addresses: list[int] = []
+    for part in text.split(","):
+        ends = [whole_number(end, "address", 1, 255) for end in part.split("-", 1)]
+        if ends[0] > ends[-1]:
+            raise BadInputError(f'the range of addresses "{part}" runs backwards')
+        addresses += range(ends[0], ends[-1] + 1)
+    return list(dict.fromkeys(addresses))
+
+
+def _profile_files(paths: list[Path]) -> Iterator[Path]:
+    for path in paths:
+        if path.is_dir():
+            yield from sorted(
+                each for each in path.iterdir() if each.suffix.lower() in (".yaml", ".yml")
+            )
+        else:
+            yield path

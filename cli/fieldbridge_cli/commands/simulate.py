@@ -1,0 +1,108 @@
+import asyncio
+import os
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fieldbridge.bus import Frame
+from fieldbridge.config import BusConfig, Transport
+from fieldbridge.files import demo_site, load_site
+from fieldbridge.simulator import Reply, Request, Simulator, serve_pty, serve_tcp
+from fieldbridge_cli.bench import Bench
+from fieldbridge_cli.errors import BadInputError, FailedError
+from fieldbridge_cli.output import count, show, show_table, tell
+from fieldbridge_cli.parameters import Trace
+from fieldbridge_cli.running import run
+
+_LAST_PORT = 65535
+
+
+@dataclass(frozen=True, slots=True)
+class _Outlet:
+    """Where the lines are offered: on pseudo-terminals if there is no port."""
+
+    host: str
+    port: int | None
+    rtu: bool
+    paced: bool
+
+
+def simulate(
+    site: Annotated[
+        Path | None,
+        typer.Argument(metavar="[SITE]", help="Simulate this site's devices, not the demo's."),
+    ] = None,
+    port: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            max=_LAST_PORT,
+            help="Listen on this TCP port, not on a pseudo-terminal; 0 picks a free one.",
+        ),
+    ] = None,
+    host: Annotated[str | None, typer.Option(help="Listen here, not on 127.0.0.1.")] = None,
+    rtu: Annotated[bool, typer.Option("--rtu", help="Speak RTU over TCP, not Modbus TCP.")] = False,
+    paced: Annotated[
+        bool, typer.Option("--paced", help="Take as long as frames do at the bus's baud rate.")
+    ] = False,
+    trace: Trace = False,
+) -> None:
+    """Offer simulated devices to any Modbus master."""
+    if port is None and (rtu or host is not None):
+        raise BadInputError("--rtu and --host need --port")
+    with suppress(KeyboardInterrupt):
+        buses = (demo_site() if site is None else load_site(site)).buses
+        if port and port + len(buses) - 1 > _LAST_PORT:
+            raise BadInputError(f"{len(buses)} buses need as many ports, from {port} up")
+        run(_simulate(buses, _Outlet(host or "127.0.0.1", port, rtu, paced), trace))
+
+
+async def _simulate(buses: tuple[BusConfig, ...], outlet: _Outlet, trace: bool) -> None:
+    simulators = [Simulator(bus.devices) for bus in buses]
+    async with AsyncExitStack() as stack:
+        for place, (bus, simulator) in enumerate(zip(buses, simulators, strict=True)):
+            if trace:
+                simulator.tap = _print_frames
+            url = await _offer(stack, simulator, bus, outlet, place)
+            show(f"Simulating {count(len(bus.devices), 'device')} on {url}")
+            show_table(
+                ("", each.name, f"address {each.address}", each.framing, each.profile.name)
+                for each in bus.devices
+            )
+        tell(f"Find them with: fieldbridge scan {url}")
+        tell("Type here: inject DEVICE CODE | silence DEVICE | clear | help. Ctrl-C ends.")
+        devices = {name: each for line in simulators for name, each in line.devices.items()}
+        await Bench(devices).listen(tell)
+        await asyncio.Event().wait()
+
+
+async def _offer(
+    stack: AsyncExitStack, simulator: Simulator, bus: BusConfig, outlet: _Outlet, place: int
+) -> str:
+    """Start to serve one bus, and return the URL at which a master finds it."""
+    if outlet.port is None:
+        return await stack.enter_async_context(serve_pty(simulator, bus, outlet.paced))
+    port = outlet.port and outlet.port + place
+    host = f"[{outlet.host}]" if ":" in outlet.host else outlet.host
+    try:
+        port = await stack.enter_async_context(
+            serve_tcp(simulator, outlet.host, port, outlet.rtu, bus, outlet.paced)
+        )
+    except (OSError, UnicodeError) as error:
+        number = getattr(error, "errno", None) or 0
+        cause = os.strerror(number) if number > 0 else error
+        raise FailedError(f"cannot listen on {host}:{port}: {cause}") from error
+    return f"{Transport.RTU_OVER_TCP if outlet.rtu else Transport.TCP}://{host}:{port}"
+
+
+def _print_frames(request: Request, reply: Reply | None) -> None:
+    now, who = datetime.now(UTC), f"address {request.address}"
+    fate = "" if reply else ", not answered"
+    meaning = f"{who}: request with function {request.pdu[0]:02X}{fate}"
+    tell(Frame(now, False, request.frame(request.pdu), meaning))
+    if reply:
+        tell(Frame(now, True, reply.frame, f"{who}: reply"))

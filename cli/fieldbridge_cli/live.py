@@ -1,0 +1,129 @@
+"""A running site's values, alarms and line load: a table on a terminal, plain lines elsewhere."""
+
+import asyncio
+import time
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import count as forever
+
+from rich.cells import cell_len, set_cell_size
+
+from fieldbridge.bus import Bus
+from fieldbridge.device import Device
+from fieldbridge.profile import Group, Point, Rate
+from fieldbridge.state import Change, Quality
+from fieldbridge_cli.output import count, printable, show
+from fieldbridge_cli.screen import Line, Screen, Style
+from fieldbridge_cli.values import reading_text
+
+_REDRAW = 0.5
+_LOAD_EVERY = 10.0
+_OVERVIEW_POINTS = 6
+_VALUE_WIDTH = 17
+_STATES = {None: "waiting", True: "online", False: "offline"}
+
+
+class LiveView:
+    def __init__(self, devices: Sequence[Device], *, every_point: bool) -> None:
+        self._points = {
+            device: _all_points(device) if every_point else _overview(device) for device in devices
+        }
+        self._buses = list(dict.fromkeys(device.bus for device in devices))
+
+    async def draw(self, screen: Screen, title: str) -> None:
+        with screen.shown():
+            while True:
+                screen.draw(self._table(title, screen.width))
+                await asyncio.sleep(_REDRAW)
+
+    async def print_lines(self) -> None:
+        # Printed here and not by the callbacks, so that a closed pipe ends the command.
+        lines: list[str] = []
+        for device, points in self._points.items():
+            tell_change = partial(_describe_change, lines, device, points)
+            tell_change(Change(device.readings, began=device.status.alarms))
+            device.subscribe(tell_change)
+        for tick in forever():
+            if tick % (_LOAD_EVERY / _REDRAW) == 1 / _REDRAW:
+                lines += [_stamped(_load_text(bus)) for bus in self._buses]
+            for line in lines:
+                show(line)
+            lines.clear()
+            await asyncio.sleep(_REDRAW)
+
+    def _table(self, title: str, width: int) -> Iterator[Line]:
+        online = sum(device.status.online is True for device in self._points)
+        alarms = sum(len(device.status.alarms) for device in self._points)
+        yield Line(title, Style.HEADING)
+        yield Line(
+            f"{online} of {count(len(self._points), 'device')} online, {count(alarms, 'alarm')}",
+            Style.ALARM if alarms else Style.PLAIN,
+        )
+        bus = None
+        for device, points in self._points.items():
+            if device.bus is not bus:
+                bus = device.bus
+                yield Line(_load_text(bus), Style.FAINT)
+            state = _STATES[device.status.online]
+            where = f"{device.profile.name}, address {device.config.address}"
+            yield Line(f"{device.name}: {state} ({where})", Style.HEADING)
+            yield from (Line(f"  ALARM {alarm}", Style.ALARM) for alarm in device.status.alarms)
+            yield from _grid(device, points, width)
+
+
+def _all_points(device: Device) -> list[Point]:
+    points = [point for point in device.points.values() if not point.is_action]
+    return sorted(points, key=lambda point: (point.raw, list(Group).index(point.group)))
+
+
+def _overview(device: Device) -> list[Point]:
+    """The few points that say most about what a device is doing."""
+    points = [
+        point
+        for point in _all_points(device)
+        if point.group in (Group.MEASUREMENT, Group.CONTROL) and point.rate is not Rate.ONCE
+    ]
+    named = [point for point in points if not point.raw and not point.optional]
+    return (named or points or _all_points(device))[:_OVERVIEW_POINTS]
+
+
+def _grid(device: Device, points: Sequence[Point], width: int) -> Iterator[Line]:
+    names = [printable(point.name) for point in points]
+    name_width = max(map(cell_len, names), default=0)
+    cells = [
+        f"  {set_cell_size(name, name_width)} "
+        + reading_text(point, device.reading(point.name)).ljust(_VALUE_WIDTH)
+        for name, point in zip(names, points, strict=True)
+    ]
+    columns = max(width // (name_width + _VALUE_WIDTH + 3), 1)
+    for first in range(0, len(cells), columns):
+        yield Line("".join(cells[first : first + columns]))
+
+
+def _load_text(bus: Bus) -> str:
+    if bus.fault:
+        return f"{bus.name}: {bus.fault}"
+    seen = bus.counters
+    reply = "" if seen.reply_time is None else f", reply {seen.reply_time * 1000:.0f} ms"
+    return (
+        f"{bus.name}: load {seen.load:.0%}{reply}, {count(seen.requests, 'request')}, "
+        f"{count(seen.timeouts, 'timeout')}, {seen.garbled} garbled, {seen.exceptions} refused"
+    )
+
+
+def _describe_change(
+    lines: list[str], device: Device, points: Sequence[Point], change: Change
+) -> None:
+    values = [
+        f"{point.name} {reading_text(point, reading)}"
+        for point in points
+        if (reading := change.readings.get(point.name)) and reading.quality is not Quality.WAITING
+    ]
+    texts = [", ".join(values)] if values else []
+    texts += [f"alarm began: {alarm}" for alarm in change.began]
+    texts += [f"alarm ended: {alarm}" for alarm in change.ended]
+    lines += [_stamped(f"{device.name}: {text}") for text in texts]
+
+
+def _stamped(text: str) -> str:
+    return f"{time.strftime('%H:%M:%S')} {text}"

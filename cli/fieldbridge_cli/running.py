@@ -1,0 +1,42 @@
+"""Running a command's coroutine, so that SIGINT and SIGTERM let it close what it opened."""
+
+import asyncio
+import signal
+from collections.abc import Coroutine
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from fieldbridge_cli.output import tell
+
+T = TypeVar("T")
+
+
+def run(work: Coroutine[Any, Any, T]) -> T:
+    """Return the work's result. A signal cancels it, and then raises `KeyboardInterrupt`."""
+
+    async def cancelled_by_signals() -> T:
+        loop, task = asyncio.get_running_loop(), asyncio.current_task()
+        assert task is not None
+        # Windows has no such handlers, and there asyncio itself cancels on Ctrl-C.
+        with suppress(NotImplementedError):
+            for number in (signal.SIGINT, signal.SIGTERM):
+                loop.add_signal_handler(number, task.cancel)
+        return await work
+
+    try:
+        return asyncio.run(cancelled_by_signals())
+    except asyncio.CancelledError:
+        raise KeyboardInterrupt from None
+    finally:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+async def to_the_end(work: Coroutine[Any, Any, T]) -> T:
+    """Finish work that writes in spite of a signal, so that its outcome is known and told."""
+    task = asyncio.ensure_future(work)
+    while not task.done():
+        try:
+            await asyncio.wait([task])
+        except asyncio.CancelledError:
+            tell("a write is under way; waiting for its outcome")
+    return task.result()

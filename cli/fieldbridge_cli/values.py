@@ -1,0 +1,32 @@
+"""Values as people read and type them."""
+
+from fieldbridge.codec import decimals, parse
+from fieldbridge.device import Device
+from fieldbridge.profile import Point, Value
+from fieldbridge.state import Quality, Reading
+
+
+def value_text(point: Point, value: Value) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    digits = decimals(point) if isinstance(value, float) else None
+    number = str(value) if digits is None else f"{value:.{digits}f}"
+    return f"{number} {point.unit}" if point.unit and not isinstance(value, str) else number
+
+
+def reading_text(point: Point, reading: Reading) -> str:
+    if reading.value is not None:
+        assumed = " (assumed)" if reading.quality is Quality.ASSUMED else ""
+        return value_text(point, reading.value) + assumed
+    if reading.fault:
+        return f"({reading.fault.kind})"
+    return "(no value)" if reading.quality is Quality.NO_VALUE else "-"
+
+
+async def write_text(device: Device, name: str, text: str | None) -> None:
+    """Write what a person typed. The device says what is wrong with a point that takes no value."""
+    point = device.points.get(name.lower())
+    takes_value = point and point.writable and not point.is_action
+    await device.write(
+        name, parse(point, text) if point and takes_value and text is not None else text
+    )

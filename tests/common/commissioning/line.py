@@ -1,0 +1,79 @@
+"""Simulated devices on a line that can misbehave, for the commissioning and command tests."""
+
+from contextlib import asynccontextmanager
+from dataclasses import replace
+
+from fieldbridge.site import make_bus
+
+from fieldbridge.files import builtin_profiles, bus_config, device_config
+from fieldbridge.simulator import Reply, Simulator, serve_pty, serve_tcp
+
+PROFILES = builtin_profiles()
+CURRENT, SENSOR = "chenyang_cyctd_s3", "displacement_sensor"
+GRIPPER, ROTARY = "dh_gripper", "dh_rotary_gripper"
+READS = {1, 2, 3, 4}
+
+
+def device(profile, address, name=None, **keys):
+    profile = PROFILES[profile] if isinstance(profile, str) else profile
+    options = {"full_scale": 10} if profile.options else {}
+    return device_config(
+        name or f"{profile.name}_{address}", profile, address, options=options, **keys
+    )
+
+
+class Line(Simulator):
+    """`trouble(request, reply)` returns the reply that reaches the master, or None."""
+
+    def __init__(self, *devices):
+        super().__init__(devices)
+        self.requests = []
+        self.echo = False
+        self.trouble = lambda request, reply: reply
+        self.lost = lambda request: False
+
+    def at(self, address):
+        (found,) = (each for each in self.devices.values() if each.config.address == address)
+        return found
+
+    @property
+    def writes(self):
+        return [request for request in self.requests if request.pdu[0] not in READS]
+
+    def answer(self, request, *arguments, **keys):
+        self.requests.append(request)
+        reply = None if self.lost(request) else super().answer(request, *arguments, **keys)
+        reply = self.trouble(request, reply)
+        if self.echo:
+            return Reply(request.frame(request.pdu) + (reply.frame if reply else b""), 0, 0)
+        return reply
+
+
+def delayed(address, seconds):
+    def trouble(request, reply):
+        return replace(reply, delay=seconds) if reply and request.address == address else reply
+
+    return trouble
+
+
+def reply_with(request, pdu):
+    return Reply(request.frame(pdu), 0, 0)
+
+
+@asynccontextmanager
+async def url_of(line, over="serial", paced=False):
+    if over == "serial":
+        async with serve_pty(line, paced=paced) as path:
+            yield path
+    else:
+        async with serve_tcp(line, rtu=over == "rtu+tcp", paced=paced) as port:
+            yield f"{over}://127.0.0.1:{port}"
+
+
+@asynccontextmanager
+async def bus_to(line, over="serial", paced=False, timeout=0.15, **keys):
+    async with (
+        url_of(line, over, paced) as url,
+        make_bus(bus_config(url, timeout=timeout, **keys)) as bus,
+    ):
+        yield bus
