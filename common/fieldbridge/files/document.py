@@ -79,6 +79,7 @@ class _Tree:
         self._report = report
         self._anchors: dict[str, tuple[Node, int]] = {}
         self._size = 0
+        self._place = Place(file)
 
     def root(self) -> Node:
         documents = [
@@ -94,7 +95,9 @@ class _Tree:
         return documents[0]
 
     def _node(self, event: Any, depth: int) -> Node:
-        place = Place(self._file, event.start_mark.line + 1)
+        if (line := event.start_mark.line + 1) != self._place.line:
+            self._place = Place(self._file, line)
+        place = self._place
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 refuse(place, f"the alias *{event.anchor} has no complete &{event.anchor} above it")
@@ -135,7 +138,7 @@ class _Tree:
             ):
                 own[next(reversed(own))] = Node(whole, place)
             else:
-                own[key] = Node(node.value, place)
+                own[key] = node if node.place is place else Node(node.value, place)
         return self._merged(own.pop("<<")) | own if "<<" in own else own
 
     def _split_at_comma(self, before: dict[str, Node], key: str, place: Place) -> str | None:

@@ -17,6 +17,7 @@ def merge(shape: Section | MapOf, inherited: Entry | None, own: Entry, place: Pl
     base: Mapping[Any, Any] = inherited or {}
     merged = Entry(own.report, own.place, own.subject)
     merged.nodes, merged.faulty = own.nodes, own.faulty
+    merged.title = own.title if inherited is None else inherited.title
     for key in (*base, *(key for key in own if key not in base)):
         part = shape.value if isinstance(shape, MapOf) else shape.keys[key].shape
         if key in own and own[key] is None:

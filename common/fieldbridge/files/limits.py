@@ -2,7 +2,7 @@
 
 FILE_BYTES = 2 * 1024 * 1024
 NESTING = 20
-VALUES = 250_000
+VALUES = 100_000
 """Keys and values in one file, each alias counted as all that it stands for."""
 EXTENDS = 10
 BUSES = 1_000

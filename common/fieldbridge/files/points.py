@@ -34,7 +34,7 @@ def build_point(
     given = {key: value for key, value in entry.items() if key not in formulas}
     given["enum"] = dict(entry.get("enum", {}))
     given["no_value"] = frozenset(entry.get("no_value", ()))
-    point = Point(name=name, formulas=formulas, **_defaults(name, entry) | given)
+    point = Point(name=name, formulas=formulas, **_defaults(entry) | given)
     point = with_options(point, {key: _stand_in(option) for key, option in options.items()})
     faults = [*_layout(point, entry, max_read), *_access(point), *_meaning(point, entry)]
     if not formulas:
@@ -58,10 +58,6 @@ def with_options(point: Point, options: Mapping[str, float]) -> Point:
     return replace(point, **numbers) if numbers else point
 
 
-def label_from(name: str) -> str:
-    return name.replace("_", " ").strip().capitalize() or name
-
-
 def range_faults(point: Point) -> Faults:
     """What is wrong with its scale and limits, which may depend on a device's options."""
     if abs(point.scale) < 1e-30:
@@ -81,7 +77,7 @@ def _stand_in(option: Option) -> float:
     return next(value for value in (option.default, option.example, 1) if value is not None)
 
 
-def _defaults(name: str, entry: Entry) -> dict[str, Any]:
+def _defaults(entry: Entry) -> dict[str, Any]:
     low, high = entry.get("bits", (0, 15))
     is_flag = entry.get("table", Table.HOLDING).holds_bits or low == high
     datatype = DataType.BOOL if is_flag and "enum" not in entry else DataType.UINT16
@@ -95,7 +91,7 @@ def _defaults(name: str, entry: Entry) -> dict[str, Any]:
         "writable": not readable,
         "rate": Rate.ONCE if "identifies" in entry else Rate.FAST,
         "group": Group.IDENTITY if "identifies" in entry else group,
-        "label": label_from(name),
+        "label": entry.label,
         "raw": entry.get("evidence") is Evidence.UNKNOWN and not interpreted,
     }
 
@@ -123,15 +119,9 @@ def _capacity(point: Point) -> tuple[float, float]:
 
 def _manual_notation(register: int) -> str:
     digits = str(register)
-    if (
-        len(digits) not in (5, 6)
-        or digits[0] not in _MANUAL_TABLES
-        or not 1 <= int(digits[1:]) <= 65536
-    ):
-        return ""
-    return (
-        f"; on the wire that is register {int(digits[1:]) - 1} of table {_MANUAL_TABLES[digits[0]]}"
-    )
+    table, number = _MANUAL_TABLES.get(digits[0]), int(digits[1:]) - 1
+    fits = table and 0 <= number <= 0xFFFF
+    return f"; on the wire that is register {number} of table {table}" if fits else ""
 
 
 def _doubt(point: Point, typed: str) -> str | None:
@@ -149,10 +139,8 @@ def _doubt(point: Point, typed: str) -> str | None:
 def _layout(point: Point, entry: Entry, max_read: int) -> Faults:
     width = _width(point.type)
     if point.register > 0xFFFF:
-        yield (
-            "register",
-            f"register {point.register} is outside 0-65535{_manual_notation(point.register)}",
-        )
+        hint = _manual_notation(point.register)
+        yield "register", f"register {point.register} is outside 0-65535{hint}"
     elif point.end > 0x10000:
         yield "register", f"its {point.count} registers run past register 65535"
     if point.type is DataType.STRING and "count" not in entry:
@@ -187,10 +175,7 @@ def _access(point: Point) -> Faults:
     if point.stop and not point.is_action:
         yield "stop", "only an action can be a stop"
     if point.stop and (point.moves or point.unverified):
-        yield (
-            "stop",
-            "a stop is always offered and may be repeated, so it cannot have moves or unverified",
-        )
+        yield "stop", "a stop is always offered, so it cannot have moves or unverified"
 
 
 def _meaning(point: Point, entry: Entry) -> Faults:
@@ -226,7 +211,4 @@ def _meaning(point: Point, entry: Entry) -> Faults:
             yield "enum", f"two states are named {quoted(state)}"
         seen.add(state.casefold())
     if point.evidence is Evidence.UNKNOWN and point.unit:
-        yield (
-            "unit",
-            "a point of unknown evidence has no unit; set evidence to inferred or documented",
-        )
+        yield "unit", "a point of unknown evidence has no unit; if you know it, change evidence"

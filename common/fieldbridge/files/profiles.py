@@ -10,7 +10,7 @@ from fieldbridge.faults import ConfigError, Fault, did_you_mean
 from fieldbridge.files import inheritance, limits
 from fieldbridge.files.commissioning import build_commissioning, build_fingerprint
 from fieldbridge.files.document import Node, read_document
-from fieldbridge.files.points import build_point, label_from
+from fieldbridge.files.points import build_point
 from fieldbridge.files.profile_format import PROFILE
 from fieldbridge.files.references import Points, build_alarm, build_motion
 from fieldbridge.files.report import Place, Report, quoted, refuse
@@ -206,7 +206,7 @@ def _points(profile: Entry, options: Mapping[str, Option], ancestors: Sequence[P
 
 
 def _option(name: str, entry: Entry) -> Option:
-    option = entry.make(Option, name=name, label=entry.get("label", label_from(name)))
+    option = entry.make(Option, name=name, label=entry.get("label", entry.label))
     low, high = entry.get("min", -float("inf")), entry.get("max", float("inf"))
     if low > high:
         entry.error(f"min {low} is above max {high}", "min")

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import voluptuous as vol
 
 from fieldbridge.faults import did_you_mean
-from fieldbridge.files.points import label_from
 from fieldbridge.files.report import quoted
 from fieldbridge.files.scalars import BOOLEAN, parse_number
 from fieldbridge.files.shapes import Entry
@@ -29,7 +28,7 @@ def build_alarm(name: str, entry: Entry, points: Points) -> ValueAlarm | None:
     return ValueAlarm(
         name=name,
         point=point.name,
-        meaning=entry.get("meaning", label_from(name)),
+        meaning=entry.get("meaning", entry.label),
         values=_values(entry, "values", point),
         health=Health[entry.get("health", "normal").upper()],
         **entry.pick("above", "below", "severity"),

@@ -28,6 +28,8 @@ class Entry(dict[Any, Any]):
         self.place = place
         self.subject = subject
         """What a message about it starts with, such as `device "feed"`."""
+        self.title = ""
+        """Its name in a mapping, in the letter case in which it was typed."""
         self.nodes: dict[Any, Node] = {}
         """What was typed for each key. An inherited key has nothing here."""
         self.faulty: set[Any] = set()
@@ -53,6 +55,12 @@ class Entry(dict[Any, Any]):
 
     def pick(self, *keys: str) -> dict[str, Any]:
         return {key: self[key] for key in keys if key in self}
+
+    @property
+    def label(self) -> str:
+        """Its title as people would read it: `Voltage L1` for `voltage_L1`."""
+        words = " ".join(self.title.replace("_", " ").split()) or self.title
+        return words[:1].upper() + words[1:]
 
     def make(self, model: Callable[..., _T], **changes: Any) -> _T:
         """The dataclass whose fields are its keys."""
@@ -196,6 +204,8 @@ class MapOf:
                 entry[key], entry.nodes[key] = None, child
             else:
                 entry.take(key, name, self.value, child)
+                if isinstance(item := entry.get(key), Entry):
+                    item.title = typed
         return entry
 
     @property
@@ -212,9 +222,7 @@ class ListOf:
     most: int = 1000
 
     def read(self, node: Node, report: Report, name: str) -> list[Any]:
-        if not node.value:
-            return []
-        children = node.value if isinstance(node.value, list) else [node]
+        children = _items(node)
         if len(children) > self.most:
             raise vol.Invalid(f"has more than the limit of {self.most:,} items")
         if isinstance(self.item, Scalar):
@@ -231,6 +239,16 @@ class ListOf:
 
 
 Shape = Scalar | Section | MapOf | ListOf
+
+
+def items_at(node: Node, key: str) -> list[Node]:
+    """What a section lists under a key, unchecked."""
+    children = node.value if isinstance(node.value, dict) else {}
+    return next((_items(child) for typed, child in children.items() if keyword(typed) == key), [])
+
+
+def _items(node: Node) -> list[Node]:
+    return node.value if isinstance(node.value, list) else [node] if node.value else []
 
 
 def _read(shape: Shape, node: Node, owner: Entry, name: str) -> Any:
@@ -255,9 +273,8 @@ def _mapping(node: Node, entry: Entry) -> dict[str, Node]:
 
 
 def _title(node: Node) -> str | None:
-    children = node.value if isinstance(node.value, dict) else {}
-    names = (child.value for key, child in children.items() if keyword(key) == "name")
-    return next((quoted(name) for name in names if name and isinstance(name, str)), None)
+    names = (each.value for each in items_at(node, "name"))
+    return next((quoted(name) for name in names if isinstance(name, str)), None)
 
 
 def _nullable(schema: Json, nullable: bool) -> Json:

@@ -23,7 +23,7 @@ from fieldbridge.files.document import Node, node_from, read_document
 from fieldbridge.files.names import device_collisions
 from fieldbridge.files.profiles import locate, profile_at
 from fieldbridge.files.report import Place, Report, quoted, refuse
-from fieldbridge.files.shapes import Entry
+from fieldbridge.files.shapes import Entry, items_at
 from fieldbridge.files.site_format import BUS, OPCUA, SITE
 from fieldbridge.files.text import typed_path
 from fieldbridge.load import estimated_load
@@ -55,6 +55,10 @@ def opcua_config(**keys: object) -> OpcUaConfig:
 
 def site_from(node: Node, path: Path, report: Report) -> SiteConfig:
     """The site in a document that is already read."""
+    # Counted first, because validating that many would take seconds.
+    typed = [device for bus in items_at(node, "buses") for device in items_at(bus, "devices")]
+    if len(typed) > limits.DEVICES:
+        refuse(typed[limits.DEVICES].place, f"more than the limit of {limits.DEVICES:,} devices")
     site = SITE.read(node, report)
     buses: list[Entry] = site.get("buses", [])
     if "buses" in site and not buses:
@@ -63,8 +67,6 @@ def site_from(node: Node, path: Path, report: Report) -> SiteConfig:
         bus.setdefault("name", f"bus{position}")
         _check_line(bus, bus.get("devices", ()))
     entries = [device for bus in buses for device in bus.get("devices", ())]
-    if len(entries) > limits.DEVICES:
-        refuse(entries[limits.DEVICES].place, f"more than the limit of {limits.DEVICES:,} devices")
     _refuse_twins(buses, "name", str.casefold)
     _refuse_twins(buses, "url", _line_of)
     _refuse_twins(entries, "name", str.casefold)

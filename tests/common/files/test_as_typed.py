@@ -69,6 +69,7 @@ def test_keys_and_choices_have_no_letter_case(site):
 def test_a_profiles_keys_have_no_letter_case_but_its_texts_keep_theirs(profile):
     loaded = profile("Points: {Tension L1.é: {Register: 1, TABLE: Input, Type: Float32, Unit: kV}}")
     found = loaded.points["tension l1.é"]
+    assert found.label == "Tension L1.é"
     assert (found.table, found.type, found.unit) == (Table.INPUT, DataType.FLOAT32, "kV")
 
 
