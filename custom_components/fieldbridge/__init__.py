@@ -1,0 +1,51 @@
+"""Fieldbridge: RS-485 Modbus devices as entities, and on OPC UA from the same poll."""
+
+from homeassistant.config_entries import ConfigEntry
+from homeassistant.const import EVENT_HOMEASSISTANT_STOP
+from homeassistant.core import Event, HomeAssistant
+from homeassistant.helpers import config_validation as cv
+from homeassistant.helpers.typing import ConfigType
+
+from .bus import PLATFORMS, async_setup_bus
+from .const import DOMAIN
+from .opcua import async_setup_server
+from .profiles import async_load_profiles
+from .services import async_setup_services
+from .stored import is_server
+
+CONFIG_SCHEMA = cv.config_entry_only_config_schema(DOMAIN)
+
+
+async def async_setup(hass: HomeAssistant, config: ConfigType) -> bool:
+    async_setup_services(hass)
+    return True
+
+
+async def async_setup_entry(hass: HomeAssistant, entry: ConfigEntry) -> bool:
+    # First, so that a change made during the set-up is not missed.
+    entry.async_on_unload(entry.add_update_listener(_async_reload))
+    await (async_setup_server if is_server(entry) else async_setup_bus)(hass, entry)
+
+    async def close(_: Event) -> None:
+        await entry.runtime_data.close()
+
+    # Home Assistant stops without unloading its entries.
+    entry.async_on_unload(hass.bus.async_listen(EVENT_HOMEASSISTANT_STOP, close))
+    return True
+
+
+async def async_unload_entry(hass: HomeAssistant, entry: ConfigEntry) -> bool:
+    unloaded = is_server(entry) or await hass.config_entries.async_unload_platforms(
+        entry, PLATFORMS
+    )
+    await entry.runtime_data.close()
+    return unloaded
+
+
+async def async_remove_entry(hass: HomeAssistant, entry: ConfigEntry) -> None:
+    """Ends the repair issues of the entry's devices."""
+    await async_load_profiles(hass)
+
+
+async def _async_reload(hass: HomeAssistant, entry: ConfigEntry) -> None:
+    hass.config_entries.async_schedule_reload(entry.entry_id)

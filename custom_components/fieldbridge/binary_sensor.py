@@ -1,0 +1,55 @@
+"""Binary sensors: read-only bits, and each device's problem sensor."""
+
+from homeassistant.components.binary_sensor import BinarySensorEntity
+from homeassistant.components.binary_sensor.const import BinarySensorDeviceClass
+from homeassistant.const import Platform
+from homeassistant.core import HomeAssistant
+from homeassistant.helpers.entity_platform import AddConfigEntryEntitiesCallback
+
+from fieldbridge.profile import Point
+
+from .bus import BusEntry
+from .entity import DeviceEntity, PointEntity, add_for_each_device, alarm_attributes
+from .feed import Feed
+from .points import device_class_of
+
+PARALLEL_UPDATES = 0
+
+
+async def async_setup_entry(
+    hass: HomeAssistant, entry: BusEntry, add: AddConfigEntryEntitiesCallback
+) -> None:
+    add_for_each_device(
+        entry, add, Platform.BINARY_SENSOR, PointBinarySensor, lambda feed: [ProblemSensor(feed)]
+    )
+
+
+class PointBinarySensor(PointEntity, BinarySensorEntity):
+    def __init__(self, feed: Feed, point: Point) -> None:
+        super().__init__(feed, point)
+        self._attr_device_class = device_class_of(point, BinarySensorDeviceClass, {})
+
+    @property
+    def is_on(self) -> bool | None:
+        return None if self._value is None else bool(self._value)
+
+
+class ProblemSensor(DeviceEntity, BinarySensorEntity):
+    _attr_device_class = BinarySensorDeviceClass.PROBLEM
+    _attr_translation_key = "problem"
+
+    def __init__(self, feed: Feed) -> None:
+        super().__init__(feed, "problem")
+
+    @property
+    def is_on(self) -> bool | None:
+        status = self._device.status
+        return None if status.online is None and not status.alarms else bool(status.alarms)
+
+    @property
+    def extra_state_attributes(self) -> dict[str, object]:
+        alarms = self._device.status.alarms
+        return {
+            "summary": "; ".join(map(str, alarms)),
+            "alarms": [alarm_attributes(alarm) for alarm in alarms],
+        }

@@ -1,0 +1,26 @@
+"""Names that config entries store. Users' installations depend on them."""
+
+from typing import Final
+
+DOMAIN: Final = "fieldbridge"
+
+# An entry's `type` is this, or the transport of a bus.
+OPCUA: Final = "opcua"
+SUBENTRY_DEVICE: Final = "device"
+
+CONF_OPCUA_NAME: Final = "opcua_name"
+CONF_BAUDRATE: Final = "baudrate"
+CONF_DATABITS: Final = "databits"
+CONF_PARITY: Final = "parity"
+CONF_STOPBITS: Final = "stopbits"
+CONF_ECHO: Final = "echo"
+
+CONF_PROFILE: Final = "profile"
+CONF_POLL_INTERVAL: Final = "poll_interval"
+CONF_FRAMING: Final = "framing"
+CONF_UNVERIFIED_CONTROLS: Final = "unverified_controls"
+
+CONF_ANONYMOUS: Final = "anonymous"
+CONF_UNENCRYPTED: Final = "unencrypted"
+CONF_HISTORY_DAYS: Final = "history_days"
+CONF_HISTORY_MEGABYTES: Final = "history_megabytes"

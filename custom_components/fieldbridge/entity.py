@@ -1,0 +1,114 @@
+"""What the entities of every platform share."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from homeassistant.const import Platform
+from homeassistant.core import callback
+from homeassistant.helpers.device_registry import DeviceInfo
+from homeassistant.helpers.entity import Entity
+from homeassistant.helpers.entity_platform import AddConfigEntryEntitiesCallback
+
+from fieldbridge.profile import Point, Value
+from fieldbridge.state import Alarm, Change, Quality
+
+from .bus import BusEntry
+from .const import DOMAIN
+from .feed import Feed
+from .points import category_of, enabled_by_default, platform_of
+
+
+@callback
+def add_for_each_device(
+    entry: BusEntry,
+    add: AddConfigEntryEntitiesCallback,
+    platform: Platform,
+    for_point: Callable[[Feed, Point], Entity] | None = None,
+    others: Callable[[Feed], Iterable[Entity]] = lambda _: (),
+) -> None:
+    """Add an entity for each point that belongs on the platform, and its other entities."""
+    for subentry_id, feed in entry.runtime_data.feeds.items():
+        entities = [for_point(feed, each) for each in _points(feed, platform)] if for_point else []
+        entities += others(feed)
+        entry.runtime_data.offered.update((platform, each.unique_id) for each in entities)
+        add(entities, config_subentry_id=subentry_id)
+
+
+def _points(feed: Feed, platform: Platform) -> Iterator[Point]:
+    profile = feed.device.profile
+    return (each for each in feed.device.points.values() if platform_of(each, profile) is platform)
+
+
+def alarm_attributes(alarm: Alarm) -> dict[str, object]:
+    return {
+        "kind": str(alarm.kind),
+        "code": alarm.code,
+        "meaning": alarm.meaning,
+        "point": alarm.point,
+        "severity": alarm.severity,
+        "since": alarm.since.isoformat(),
+        "acknowledged": alarm.acknowledged,
+    }
+
+
+class FieldbridgeEntity(Entity):
+    """`owner` is the ID of a bus's entry or a device's subentry, which no setting changes."""
+
+    _attr_has_entity_name = True
+    _attr_should_poll = False
+
+    def __init__(self, owner: str, key: str) -> None:
+        self._attr_unique_id = f"{owner}-{key}"
+        self._attr_device_info = DeviceInfo(identifiers={(DOMAIN, owner)})
+
+
+class DeviceEntity(FieldbridgeEntity):
+    """Follows a device's status. It stays available while the device is silent."""
+
+    _watched: str | None = None
+
+    def __init__(self, feed: Feed, key: str) -> None:
+        super().__init__(feed.subentry.subentry_id, key)
+        self._feed = feed
+        self._device = feed.device
+
+    async def async_added_to_hass(self) -> None:
+        self.async_on_remove(self._feed.listen(self._watched, self._changed))
+
+    @callback
+    def _changed(self, change: Change) -> None:
+        self.async_write_ha_state()
+
+
+class PointEntity(DeviceEntity):
+    """Shows one point, which is polled only while the entity is enabled."""
+
+    def __init__(self, feed: Feed, point: Point) -> None:
+        super().__init__(feed, f"point-{point.name}")
+        self._point = point
+        self._watched = point.name
+        self._attr_name = point.label
+        self._attr_icon = point.icon
+        self._attr_entity_category = category_of(point, platform_of(point, feed.device.profile))
+        self._attr_entity_registry_enabled_default = enabled_by_default(point)
+        self._attr_assumed_state = not point.readable and not point.is_action
+
+    async def async_added_to_hass(self) -> None:
+        await super().async_added_to_hass()
+        if self._point.readable:
+            self.async_on_remove(self._device.need([self._point.name]))
+
+    @property
+    def available(self) -> bool:
+        if self._point.readable:
+            return self._device.reading(self._point.name).quality in (
+                Quality.GOOD,
+                Quality.NO_VALUE,
+            )
+        return self._device.status.online is not False
+
+    @property
+    def _value(self) -> Value | None:
+        return self._device.reading(self._point.name).value
+
+    async def _write(self, value: Value | None) -> None:
+        await self._feed.write(self._point.name, value)

@@ -1,0 +1,1 @@
+"""The dialogs: one module for each thing that a user sets up."""

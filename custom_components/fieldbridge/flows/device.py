@@ -1,0 +1,218 @@
+"""Adding a device to a bus, and reconfiguring it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import probatio
+from homeassistant.config_entries import SubentryFlowResult
+from homeassistant.const import CONF_ADDRESS, CONF_NAME, CONF_OPTIONS, CONF_TYPE
+from homeassistant.helpers.selector import BooleanSelector, TextSelector
+
+from fieldbridge.commissioning import Verdict, matches
+from fieldbridge.config import DeviceConfig, Transport
+from fieldbridge.faults import ConfigError
+from fieldbridge.profile import Framing, Profile
+
+from ..const import (
+    CONF_FRAMING,
+    CONF_OPCUA_NAME,
+    CONF_POLL_INTERVAL,
+    CONF_PROFILE,
+    CONF_UNVERIFIED_CONTROLS,
+)
+from ..markdown import bullets, literal
+from ..profiles import OWN, async_load_profiles, model_name
+from ..stored import device_config_of, device_data, device_titles, opcua_names, unused
+from .commissioning import CommissioningSteps
+from .fields import (
+    ADVANCED,
+    FormError,
+    Input,
+    choice,
+    complaint,
+    flattened,
+    grouped,
+    labelled,
+    number,
+    required,
+)
+from .search import SearchSteps
+
+
+class DeviceFlow(SearchSteps, CommissioningSteps):
+    _values: Input
+    """What is known of the device so far: its name, and the keys that a subentry stores."""
+
+    @property
+    def _transport(self) -> Transport:
+        return Transport(self._get_entry().data[CONF_TYPE])
+
+    @property
+    def _profile(self) -> Profile:
+        return self._profiles[self._values[CONF_PROFILE]]
+
+    async def async_step_user(self, user_input: Input | None = None) -> SubentryFlowResult:
+        self._profiles = await async_load_profiles(self.hass)
+        self._values = {}
+        if self._transport is Transport.SIMULATED:
+            return await self.async_step_profile()
+        return self.async_show_menu(step_id="user", menu_options=["profile", "search"])
+
+    async def async_step_reconfigure(self, user_input: Input | None = None) -> SubentryFlowResult:
+        self._profiles = await async_load_profiles(self.hass)
+        own = self._get_reconfigure_subentry()
+        self._values = {**own.data, CONF_NAME: own.title}
+        if steps := self._commissioning_menu():
+            return self.async_show_menu(step_id="reconfigure", menu_options=["profile", *steps])
+        return await self.async_step_profile()
+
+    async def _continue_with(self, values: Input) -> SubentryFlowResult:
+        self._values = values
+        return await (self.async_step_device if values[CONF_PROFILE] else self.async_step_profile)()
+
+    async def async_step_profile(self, user_input: Input | None = None) -> SubentryFlowResult:
+        present = self._values.get(CONF_PROFILE)
+        if user_input is not None:
+            if user_input[CONF_PROFILE] != present:
+                # The warning was accepted for another profile's commands.
+                self._values[CONF_UNVERIFIED_CONTROLS] = False
+            self._values |= user_input
+            return await self.async_step_device()
+        labels = {key: _label(key, profile) for key, profile in self._profiles.items()}
+        field = {CONF_PROFILE: labelled(dict(sorted(labels.items(), key=lambda item: item[1])))}
+        form = probatio.Schema(required(field, self._values if present in labels else {}))
+        return self.async_show_form(step_id="profile", data_schema=form, last_step=False)
+
+    async def async_step_device(self, user_input: Input | None = None) -> SubentryFlowResult:
+        error, profile = None, self._profile
+        if user_input is not None:
+            self._values = self._defaults() | self._values | flattened(user_input)
+            try:
+                return await self._try_device(self._checked())
+            except FormError as refusal:
+                error = refusal
+        options = [
+            f"{each.label}: {each.description}"
+            for each in profile.options.values()
+            if each.description
+        ]
+        return self.async_show_form(
+            step_id="device",
+            data_schema=_form(profile, self._framings(), self._defaults() | self._values),
+            last_step=True,
+            **complaint(error, model=literal(model_name(profile)), options=bullets(options)),
+        )
+
+    async def _try_device(self, config: DeviceConfig) -> SubentryFlowResult:
+        own = self._own
+        reached_as_before = own and all(
+            own.data[key] == self._values[key] for key in (CONF_PROFILE, CONF_ADDRESS, CONF_FRAMING)
+        )
+        # A simulated line carries a device only once it is saved.
+        if not reached_as_before and self._transport is not Transport.SIMULATED:
+            verdict = await matches(await self._running_bus(), config)
+            if verdict not in (Verdict.MATCH, Verdict.UNSURE):
+                return self.async_show_menu(
+                    step_id=verdict.value,
+                    menu_options=["device", "save"],
+                    description_placeholders={
+                        "address": str(config.address),
+                        "model": literal(model_name(config.profile)),
+                    },
+                )
+        return await self.async_step_save()
+
+    # Home Assistant wants a step for each menu, and calls it when the dialog is refreshed.
+    async def async_step_silent(self, user_input: Input | None = None) -> SubentryFlowResult:
+        return await self.async_step_device()
+
+    async_step_garbled = async_step_mismatch = async_step_line_down = async_step_silent
+
+    async def async_step_save(self, user_input: Input | None = None) -> SubentryFlowResult:
+        try:
+            # Again, as another dialog may have taken the name or the address meanwhile.
+            data = device_data(self._checked(), self._values[CONF_PROFILE])
+        except FormError:
+            return await self.async_step_device({})
+        title = self._values[CONF_NAME].strip()
+        if own := self._own:
+            # Even with nothing changed, as the profile's file may have been.
+            entry = self._get_entry()
+            if (title, data) == (own.title, dict(own.data)):
+                self.hass.config_entries.async_schedule_reload(entry.entry_id)
+            return self.async_update_and_abort(entry, own, title=title, data=data)
+        return self.async_create_entry(title=title, data=data)
+
+    def _checked(self) -> DeviceConfig:
+        own, values = self._own, self._values
+        if not (name := values[CONF_NAME].strip()):
+            raise FormError("no_name")
+        for subentry_id, title in device_titles(self.hass).items():
+            if title.casefold() == name.casefold() and not (own and own.subentry_id == subentry_id):
+                raise FormError("name_taken", title)
+        if other := self._taken_addresses.get(values[CONF_ADDRESS]):
+            raise FormError("address_taken", other)
+        if not own:
+            # With a dot, its NodeIds could be those of another device's points.
+            values = values | {
+                CONF_OPCUA_NAME: unused(name.replace(".", "_"), opcua_names(self.hass))
+            }
+        try:
+            return device_config_of(values, self._profile)
+        except ConfigError as error:
+            raise FormError("invalid", error) from error
+
+    def _framings(self) -> tuple[Framing, ...]:
+        """A Modbus TCP gateway frames the line itself."""
+        framings = self._profile.framings
+        return (
+            (Framing.RTU,)
+            if self._transport is Transport.TCP and Framing.RTU in framings
+            else framings
+        )
+
+    def _defaults(self) -> Input:
+        profile, framings = self._profile, self._framings()
+        if self._values.get(CONF_FRAMING) not in framings:
+            self._values.pop(CONF_FRAMING, None)
+        titles = device_titles(self.hass).values()
+        return {
+            CONF_NAME: unused(profile.model or profile.name, titles),
+            CONF_ADDRESS: profile.factory.address,
+            CONF_OPTIONS: {},
+            CONF_POLL_INTERVAL: 1,
+            CONF_FRAMING: profile.factory.framing
+            if profile.factory.framing in framings
+            else framings[0],
+            CONF_UNVERIFIED_CONTROLS: False,
+        }
+
+
+def _label(key: str, profile: Profile) -> str:
+    about = f"your profile {profile.name}" if key.startswith(OWN) else profile.description
+    return f"{model_name(profile)} ({about})" if about else model_name(profile)
+
+
+def _form(
+    profile: Profile, framings: tuple[Framing, ...], values: Mapping[str, Any]
+) -> probatio.Schema:
+    fields: Input = {
+        CONF_NAME: TextSelector(),
+        CONF_ADDRESS: number(1, profile.max_address, whole=True),
+    }
+    if len(framings) > 1:
+        fields[CONF_FRAMING] = choice(framings, "framing")
+    form = required(fields, values)
+
+    if options := profile.options.values():
+        known = {each.name: each.default for each in options} | values[CONF_OPTIONS]
+        numbers = {each.name: number(each.min, each.max, each.unit) for each in options}
+        form |= grouped(CONF_OPTIONS, required(numbers, known), collapsed=False)
+
+    advanced: Input = {CONF_POLL_INTERVAL: number(0, 86_400, "s")}
+    if any(point.unverified for point in profile.points.values()):
+        advanced[CONF_UNVERIFIED_CONTROLS] = BooleanSelector()
+    collapsed = CONF_UNVERIFIED_CONTROLS not in advanced
+    return probatio.Schema(
+        form | grouped(ADVANCED, required(advanced, values), collapsed=collapsed)
+    )

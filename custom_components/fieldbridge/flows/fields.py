@@ -1,0 +1,100 @@
+"""The fields that several forms share."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import probatio
+from homeassistant.data_entry_flow import section
+from homeassistant.helpers.selector import (
+    NumberSelector,
+    NumberSelectorConfig,
+    NumberSelectorMode,
+    SelectOptionDict,
+    SelectSelector,
+    SelectSelectorConfig,
+    SelectSelectorMode,
+)
+
+ADVANCED = "advanced"
+
+Input = dict[str, Any]
+
+
+class FormError(Exception):
+    """Shows a form again, with the translated message `key`."""
+
+    def __init__(self, key: str, reason: Exception | str = "") -> None:
+        super().__init__(key)
+        self.key = key
+        self.reason = str(reason)
+
+
+def complaint(error: FormError | None, **placeholders: str) -> Input:
+    """The arguments of `async_show_form` that show an error, if there is one."""
+    return {
+        "errors": {"base": error.key} if error else None,
+        "description_placeholders": placeholders | {"reason": error.reason if error else ""},
+    }
+
+
+def number(
+    low: float | None, high: float | None, unit: str | None = None, *, whole: bool = False
+) -> NumberSelector:
+    config = NumberSelectorConfig(mode=NumberSelectorMode.BOX, step=1 if whole else "any")
+    if low is not None:
+        config["min"] = low
+    if high is not None:
+        config["max"] = high
+    if unit:
+        config["unit_of_measurement"] = unit
+    return NumberSelector(config)
+
+
+def choice(
+    values: Iterable[object], translation_key: str = "", *, other: bool = False
+) -> SelectSelector:
+    """A drop-down list of values as text. With `other`, the user may type one."""
+    config = SelectSelectorConfig(
+        options=[as_choice(each) for each in values],
+        mode=SelectSelectorMode.DROPDOWN,
+        custom_value=other,
+    )
+    if translation_key:
+        config["translation_key"] = translation_key
+    return SelectSelector(config)
+
+
+def as_choice(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def labelled(labels: Mapping[str, str], *, multiple: bool = False) -> SelectSelector:
+    options = [SelectOptionDict(value=value, label=label) for value, label in labels.items()]
+    return SelectSelector(
+        SelectSelectorConfig(options=options, mode=SelectSelectorMode.LIST, multiple=multiple)
+    )
+
+
+def required(fields: Mapping[str, Any], values: Mapping[str, Any]) -> dict[Any, Any]:
+    """Required fields, filled in from `values`."""
+    return {
+        probatio.Required(key, default=_shown(field, values.get(key))): field
+        for key, field in fields.items()
+    }
+
+
+def grouped(name: str, fields: dict[Any, Any], *, collapsed: bool) -> dict[Any, Any]:
+    return {probatio.Required(name): section(probatio.Schema(fields), {"collapsed": collapsed})}
+
+
+def flattened(user_input: Input) -> Input:
+    """The answers of a form, with those of its advanced section among them."""
+    answers = dict(user_input)
+    advanced = answers.pop(ADVANCED, {})
+    return {**answers, **advanced}
+
+
+def _shown(field: object, value: object) -> object:
+    if value is None:
+        return probatio.UNDEFINED
+    return as_choice(value) if isinstance(field, SelectSelector) else value

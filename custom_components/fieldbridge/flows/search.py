@@ -1,0 +1,104 @@
+"""Searching a bus for the device to add, while its other devices are polled."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import probatio
+from homeassistant.config_entries import SubentryFlowResult
+from homeassistant.const import CONF_ADDRESS, CONF_DEVICE, CONF_TYPE
+
+from fieldbridge.bus import Bus
+from fieldbridge.commissioning import CommissioningError, Find, search
+from fieldbridge.config import Transport
+from fieldbridge.profile import Framing
+
+from ..const import CONF_FRAMING, CONF_PROFILE
+from ..profiles import model_name
+from .fields import FormError, Input, choice, complaint, labelled, number, required
+from .on_bus import OnBusFlow
+
+
+class SearchSteps(OnBusFlow, ABC):
+    _range: Input | None = None
+    _searching: asyncio.Task[list[Find]]
+    _search_error: FormError | None = None
+
+    @abstractmethod
+    async def _continue_with(self, values: Input) -> SubentryFlowResult:
+        """Go on to add a device, of which these values are known."""
+
+    async def async_step_search(self, user_input: Input | None = None) -> SubentryFlowResult:
+        # After a search that found nothing, Home Assistant may pass the last answers again.
+        error, self._search_error = self._search_error, None
+        if user_input is not None and error is None:
+            self._range = user_input
+            first, last = sorted((int(user_input["first"]), int(user_input["last"])))
+            taken = self._taken_addresses
+            addresses = [each for each in range(first, last + 1) if each not in taken]
+            framing = Framing(user_input.get(CONF_FRAMING, Framing.RTU))
+            work = self._search(await self._running_bus(), addresses, framing)
+            self._searching = self.hass.async_create_background_task(work, "search a bus")
+            return await self.async_step_searching()
+        fields: Input = dict.fromkeys(("first", "last"), number(1, 255, whole=True))
+        if self._get_entry().data[CONF_TYPE] != Transport.TCP:
+            fields[CONF_FRAMING] = choice(Framing, "framing")
+        values = self._range or {"first": 1, "last": 247, CONF_FRAMING: Framing.RTU}
+        form = probatio.Schema(required(fields, values))
+        return self.async_show_form(
+            step_id="search", data_schema=form, last_step=False, **complaint(error)
+        )
+
+    async def async_step_searching(self, user_input: Input | None = None) -> SubentryFlowResult:
+        if not self._searching.done():
+            return self.async_show_progress(
+                step_id="searching", progress_action="searching", progress_task=self._searching
+            )
+        try:
+            if self._searching.result():
+                return self.async_show_progress_done(next_step_id="found")
+            self._search_error = FormError("nothing_found")
+        except CommissioningError as error:
+            self._search_error = FormError("line_down", error)
+        return self.async_show_progress_done(next_step_id="search")
+
+    async def async_step_found(self, user_input: Input | None = None) -> SubentryFlowResult:
+        finds = {str(find.address): find for find in self._searching.result()}
+        if user_input and (find := finds.get(user_input.get(CONF_DEVICE, ""))):
+            return await self._continue_with(
+                {
+                    CONF_ADDRESS: find.address,
+                    CONF_FRAMING: find.framing.value,
+                    CONF_PROFILE: self._key_of(find),
+                }
+            )
+        labels = {address: self._label(find) for address, find in finds.items()}
+        form = probatio.Schema(
+            required({CONF_DEVICE: labelled(labels)}, {CONF_DEVICE: next(iter(finds))})
+        )
+        return self.async_show_form(step_id="found", data_schema=form, last_step=False)
+
+    async def _search(self, bus: Bus, addresses: Sequence[int], framing: Framing) -> list[Find]:
+        finds = []
+        async for event in search(bus, self._profiles.values(), addresses, [framing]):
+            if isinstance(event, Find):
+                finds.append(event)
+            else:
+                self.async_update_progress(event.done / event.total)
+        return sorted(finds, key=lambda find: find.address)
+
+    def _key_of(self, find: Find) -> str | None:
+        return next(
+            (key for key, each in self._profiles.items() if each.name == find.profile), None
+        )
+
+    def _label(self, find: Find) -> str:
+        if find.garbled:
+            what = "garbled replies; two devices may share this address"
+        elif find.slow:
+            what = "answers after the timeout; raise the bus's timeout"
+        elif key := self._key_of(find):
+            what = model_name(self._profiles[key])
+        else:
+            what = "unknown model"
+        return f"Address {find.address}: {what}"

@@ -1,0 +1,51 @@
+"""Numbers: set points and numeric settings."""
+
+from homeassistant.components.number import NumberDeviceClass, NumberEntity, NumberMode
+from homeassistant.components.number.const import DEVICE_CLASS_UNITS
+from homeassistant.const import Platform
+from homeassistant.core import HomeAssistant
+from homeassistant.helpers.entity_platform import AddConfigEntryEntitiesCallback
+
+from fieldbridge.codec import decimals, limits
+from fieldbridge.profile import Point
+
+from .bus import BusEntry
+from .entity import PointEntity, add_for_each_device
+from .feed import Feed
+from .points import device_class_of
+
+PARALLEL_UPDATES = 0
+_FLOAT_STEP = 0.001
+
+
+async def async_setup_entry(
+    hass: HomeAssistant, entry: BusEntry, add: AddConfigEntryEntitiesCallback
+) -> None:
+    add_for_each_device(entry, add, Platform.NUMBER, PointNumber)
+
+
+class PointNumber(PointEntity, NumberEntity):
+    def __init__(self, feed: Feed, point: Point) -> None:
+        super().__init__(feed, point)
+        self._attr_native_min_value, self._attr_native_max_value = limits(point)
+        self._attr_native_step = _step(point)
+        self._attr_native_unit_of_measurement = point.unit
+        self._attr_device_class = device_class_of(point, NumberDeviceClass, DEVICE_CLASS_UNITS)
+        # A finger that scrolls over a slider sets it.
+        self._attr_mode = NumberMode.BOX if point.moves or not point.readable else NumberMode.AUTO
+
+    @property
+    def native_value(self) -> float | None:
+        return value if isinstance(value := self._value, int | float) else None
+
+    async def async_set_native_value(self, value: float) -> None:
+        await self._write(value)
+
+
+def _step(point: Point) -> float:
+    digits = decimals(point)
+    if digits is None:
+        return _FLOAT_STEP
+    # A browser counts steps from the minimum, so it must be one of the values of the point.
+    counts = (limits(point)[0] - point.offset) / point.scale
+    return abs(point.scale) if round(counts, 6).is_integer() else 10.0**-digits

@@ -1,0 +1,100 @@
+"""The integration's actions. Unlike an entity's, they fail aloud while a device is silent."""
+
+import time
+
+import probatio
+from homeassistant.const import ATTR_DEVICE_ID
+from homeassistant.core import (
+    HomeAssistant,
+    ServiceCall,
+    ServiceResponse,
+    SupportsResponse,
+    callback,
+)
+from homeassistant.exceptions import ServiceValidationError
+from homeassistant.helpers import config_validation as cv
+from homeassistant.helpers.service import async_get_device_and_config_entry, verify_domain_control
+
+from fieldbridge.codec import parse
+from fieldbridge.motion import TIMEOUT, move
+
+from .bus import RunningBus
+from .const import DOMAIN
+from .feed import Feed
+
+# Each names the profile's motion that it is the target of.
+_TARGETS = ("position", "angle")
+
+
+def _number(value: object) -> float:
+    if isinstance(value, bool):
+        raise probatio.Invalid("expected a number")
+    return float(probatio.Coerce(float)(value))
+
+
+_MOVE_GRIPPER = probatio.All(
+    probatio.Schema(
+        {
+            probatio.Required(ATTR_DEVICE_ID): cv.string,
+            **{probatio.Exclusive(target, "target"): _number for target in _TARGETS},
+            probatio.Optional("force"): _number,
+            probatio.Optional("speed"): _number,
+            probatio.Optional("timeout", default=TIMEOUT): probatio.All(
+                _number, probatio.Range(min=1, max=3600)
+            ),
+        }
+    ),
+    cv.has_at_least_one_key(*_TARGETS),
+)
+_WRITE_POINT = probatio.Schema(
+    {
+        probatio.Required(ATTR_DEVICE_ID): cv.string,
+        probatio.Required("point"): cv.string,
+        probatio.Optional("value"): cv.string,
+    }
+)
+
+
+@callback
+def async_setup_services(hass: HomeAssistant) -> None:
+    guarded = verify_domain_control(DOMAIN)
+    hass.services.async_register(
+        DOMAIN, "move_gripper", guarded(_move_gripper), _MOVE_GRIPPER, SupportsResponse.OPTIONAL
+    )
+    hass.services.async_register(DOMAIN, "write_point", guarded(_write_point), _WRITE_POINT)
+
+
+async def _move_gripper(call: ServiceCall) -> ServiceResponse:
+    arrived = time.monotonic()
+    feed = _feed(call)
+    name = next(target for target in _TARGETS if target in call.data)
+    with feed.translated_errors(name):
+        arrival = await move(
+            feed.device,
+            name,
+            call.data[name],
+            force=call.data.get("force"),
+            speed=call.data.get("speed"),
+            timeout=call.data["timeout"],
+            arrived=arrived,
+        )
+    return {"caught": arrival.caught, "state": arrival.state, name: arrival.actual}
+
+
+async def _write_point(call: ServiceCall) -> None:
+    feed, name, text = _feed(call), call.data["point"], call.data.get("value")
+    with feed.translated_errors(name):
+        value = None if text is None else parse(feed.device.point(name), text)
+    await feed.write(name, value)
+
+
+def _feed(call: ServiceCall) -> Feed:
+    device, entry = async_get_device_and_config_entry(call.hass, DOMAIN, call.data[ATTR_DEVICE_ID])
+    running: RunningBus = entry.runtime_data
+    if feed := running.feeds.get(device.config_subentry_id or ""):
+        return feed
+    raise ServiceValidationError(
+        translation_domain=DOMAIN,
+        translation_key="not_a_running_device",
+        translation_placeholders={"device": device.name_by_user or device.name or device.id},
+    )

@@ -1,0 +1,126 @@
+"""Between what config entries store and the core's configuration."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from itertools import chain, count
+from pathlib import Path
+from typing import Any
+
+from homeassistant.config_entries import ConfigEntry
+from homeassistant.const import (
+    CONF_ADDRESS,
+    CONF_DEVICE,
+    CONF_HOST,
+    CONF_OPTIONS,
+    CONF_PORT,
+    CONF_TIMEOUT,
+    CONF_TYPE,
+)
+from homeassistant.core import HomeAssistant
+
+from fieldbridge.config import BusConfig, DeviceConfig, OpcUaConfig, Transport
+from fieldbridge.files import bus_config, device_config, opcua_config
+from fieldbridge.profile import Profile
+
+from .const import (
+    CONF_ANONYMOUS,
+    CONF_BAUDRATE,
+    CONF_DATABITS,
+    CONF_ECHO,
+    CONF_FRAMING,
+    CONF_HISTORY_DAYS,
+    CONF_HISTORY_MEGABYTES,
+    CONF_OPCUA_NAME,
+    CONF_PARITY,
+    CONF_POLL_INTERVAL,
+    CONF_PROFILE,
+    CONF_STOPBITS,
+    CONF_UNENCRYPTED,
+    CONF_UNVERIFIED_CONTROLS,
+    DOMAIN,
+    OPCUA,
+)
+
+_LINE_KEYS = (CONF_BAUDRATE, CONF_DATABITS, CONF_PARITY, CONF_STOPBITS, CONF_TIMEOUT, CONF_ECHO)
+
+
+def is_server(entry: ConfigEntry) -> bool:
+    return bool(entry.data[CONF_TYPE] == OPCUA)
+
+
+def bus_entries(hass: HomeAssistant) -> list[ConfigEntry]:
+    return [entry for entry in hass.config_entries.async_entries(DOMAIN) if not is_server(entry)]
+
+
+def location(data: Mapping[str, Any]) -> str:
+    """A bus's serial port or its gateway's host and port. Empty for a simulated one."""
+    if CONF_HOST not in data:
+        return str(data.get(CONF_DEVICE, ""))
+    host = data[CONF_HOST]
+    return f"[{host}]:{data[CONF_PORT]}" if ":" in host else f"{host}:{data[CONF_PORT]}"
+
+
+def bus_config_of(data: Mapping[str, Any]) -> BusConfig:
+    scheme = "" if data[CONF_TYPE] == Transport.SERIAL else f"{data[CONF_TYPE]}://"
+    line = {key: data[key] for key in _LINE_KEYS if key in data}
+    return bus_config(scheme + location(data), name=data.get(CONF_OPCUA_NAME), **line)
+
+
+def device_config_of(data: Mapping[str, Any], profile: Profile) -> DeviceConfig:
+    """The core knows a device by its OPC UA name, which never changes."""
+    return device_config(
+        data[CONF_OPCUA_NAME],
+        profile,
+        data[CONF_ADDRESS],
+        # A profile may have lost an option since the device was added.
+        options={key: value for key, value in data[CONF_OPTIONS].items() if key in profile.options},
+        poll_interval=data[CONF_POLL_INTERVAL],
+        framing=data[CONF_FRAMING],
+        unverified_controls=data[CONF_UNVERIFIED_CONTROLS],
+    )
+
+
+def device_data(config: DeviceConfig, profile_key: str) -> dict[str, Any]:
+    return {
+        CONF_OPCUA_NAME: config.name,
+        CONF_PROFILE: profile_key,
+        CONF_ADDRESS: config.address,
+        CONF_OPTIONS: dict(config.options),
+        CONF_POLL_INTERVAL: config.poll_interval,
+        CONF_FRAMING: config.framing.value,
+        CONF_UNVERIFIED_CONTROLS: config.unverified_controls,
+    }
+
+
+def state_dir(hass: HomeAssistant) -> Path:
+    return Path(hass.config.path(DOMAIN, OPCUA))
+
+
+def server_config_of(hass: HomeAssistant, data: Mapping[str, Any]) -> OpcUaConfig:
+    """Keys that are missing take the defaults of a site file, which depend on the host."""
+    days, megabytes = data[CONF_HISTORY_DAYS], data[CONF_HISTORY_MEGABYTES]
+    keys = (CONF_HOST, CONF_PORT, CONF_ANONYMOUS, CONF_UNENCRYPTED)
+    config = opcua_config(
+        history={"days": days, "megabytes": megabytes} if days else False,
+        **{key: data[key] for key in keys if key in data},
+    )
+    return replace(config, state_dir=state_dir(hass))
+
+
+def opcua_names(hass: HomeAssistant) -> set[str]:
+    """Those of every bus and device that is configured, whether it runs or not."""
+    buses = bus_entries(hass)
+    devices = [subentry for entry in buses for subentry in entry.subentries.values()]
+    return {bus.data[CONF_OPCUA_NAME] for bus in buses} | {d.data[CONF_OPCUA_NAME] for d in devices}
+
+
+def unused(name: str, taken: Collection[str]) -> str:
+    """`name` if it is free, and else followed by the lowest number that is."""
+    folded = {each.casefold() for each in taken}
+    candidates = chain([name], (f"{name} {number}" for number in count(2)))
+    return next(each for each in candidates if each.casefold() not in folded)
+
+
+def device_titles(hass: HomeAssistant) -> dict[str, str]:
+    """The names of the devices of every bus, by subentry."""
+    return {key: each.title for bus in bus_entries(hass) for key, each in bus.subentries.items()}
