@@ -1,0 +1,1 @@
+"""A site's model as files for engineering tools. Nothing here touches a device."""

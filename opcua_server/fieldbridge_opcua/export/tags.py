@@ -1,0 +1,63 @@
+"""A site's tag list, for SCADA tools that import CSV."""
+
+import csv
+from collections.abc import Iterator
+from typing import TextIO
+
+from fieldbridge.config import DeviceConfig, SiteConfig
+from fieldbridge.device import offered_points
+from fieldbridge.profile import Health
+from fieldbridge_opcua.model import layout
+from fieldbridge_opcua.model.points import known_range, variant_type
+from fieldbridge_opcua.stack.nodes import NAMESPACE
+
+_COLUMNS = (
+    *("Name", "NodeId", "DataType", "Access", "Unit", "Min", "Max", "States", "Description"),
+    *("Device", "Point", "Table", "Register", "Evidence"),
+)
+_FORMULA_SIGNS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+
+
+def write_tags(config: SiteConfig, file: TextIO) -> None:
+    # Every text is quoted, or a spreadsheet that splits at semicolons would cut the NodeIds.
+    writer = csv.DictWriter(file, _COLUMNS, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writeheader()
+    for bus in config.buses:
+        for device in bus.devices:
+            for point, details in _tags(device):
+                name = f"{device.name}.{point}"
+                row = {"Name": name, "NodeId": f"ns={NAMESPACE};s={name}", "Access": "read"}
+                cells = row | {"Device": device.name, "Point": point} | details
+                writer.writerow({column: _inert(cell) for column, cell in cells.items()})
+
+
+def _tags(device: DeviceConfig) -> Iterator[tuple[str, dict[str, object]]]:
+    for suffix, kind, states in (
+        (layout.ONLINE, "Boolean", ""),
+        (layout.HEALTH, "Int32", "|".join(f"{each.value}={each.name}" for each in Health)),
+        (layout.ACTIVE_ALARMS, "String[]", ""),
+    ):
+        purpose = layout.PURPOSES[suffix]
+        yield suffix[1:], {"DataType": kind, "States": states, "Description": purpose}
+    for point in offered_points(device).values():
+        low, high = known_range(point) or ("", "")
+        access = "read/write" if point.writable else "read"
+        details = {
+            "DataType": "Method" if point.is_action else variant_type(point).name,
+            "Access": "call" if point.is_action else access if point.readable else "write",
+            "Unit": point.unit or "",
+            "Min": low,
+            "Max": high,
+            "States": "|".join(f"{number}={name}" for number, name in point.enum.items()),
+            "Description": layout.description(point),
+            "Table": point.table.value,
+            "Register": point.register,
+            "Evidence": point.evidence.value,
+        }
+        yield point.name, details
+
+
+def _inert(cell: object) -> object:
+    """A spreadsheet would run `=1+1`. After an apostrophe it stays text."""
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_SIGNS)
+    return f"'{cell}" if is_formula else cell

@@ -1,0 +1,1 @@
+"""The history of values and alarms, in SQLite."""

@@ -1,0 +1,174 @@
+"""Which nodes a device has. Devices with the same points share one blueprint."""
+
+from collections.abc import Mapping
+
+from asyncua import ua
+
+from fieldbridge.profile import Group, Point, Profile
+from fieldbridge_opcua.model import di
+from fieldbridge_opcua.model.points import is_number, is_recorded, known_range, variant_type
+from fieldbridge_opcua.model.units import engineering_units
+from fieldbridge_opcua.stack.nodes import (
+    HISTORY,
+    NAMESPACE,
+    READ,
+    WRITE,
+    Blueprint,
+    Id,
+    Type,
+    describe,
+    describe_variable,
+)
+from fieldbridge_opcua.stack.values import NULL, string, text
+
+# Points follow a dot, as does what the contract names. All else follows a slash.
+ONLINE = ".Online"
+ACTIVE_ALARMS = ".ActiveAlarms"
+HEALTH = ".DeviceHealth"
+ALARMS = "/Alarms"
+ACKNOWLEDGE_ALL = "/AcknowledgeAlarms"
+VALUE_AS_TEXT = "/ValueAsText"
+PURPOSES = {
+    ONLINE: "Whether the device answers",
+    ACTIVE_ALARMS: "The kinds of its active alarms",
+    HEALTH: "The gravest of its active alarms, as NAMUR NE 107 classes it",
+}
+IDENTITY = {
+    "model": "Model",
+    "serial_number": "SerialNumber",
+    "hardware_revision": "HardwareRevision",
+    "software_revision": "SoftwareRevision",
+}
+_GROUPS = {
+    Group.MEASUREMENT: ("Measurements", NAMESPACE, "What the device measures and reports"),
+    Group.CONTROL: ("Controls", NAMESPACE, "Setpoints and actions"),
+    Group.SETTING: ("Settings", NAMESPACE, "What is configured once and seldom changed"),
+    Group.IDENTITY: ("Identification", di.DI, "What the device says about itself"),
+}
+
+
+def type_blueprint(name: str, profile: Profile) -> Blueprint:
+    root = describe(ua.NodeClass.ObjectType, f"{name}Type", _title(profile))
+    blueprint = Blueprint(root)
+    _add_contents(blueprint, profile.points, history=False)
+    unverified = (p for p in profile.points.values() if p.unverified and not p.readable)
+    return blueprint.declare(optional=(f".{point.name}" for point in unverified))
+
+
+def device_blueprint(
+    profile: Profile, points: Mapping[str, Point], type_id: ua.NodeId, history: bool
+) -> Blueprint:
+    """The root is named after the profile here. Each device puts its own name in."""
+    events = READ | (HISTORY if history else 0)
+    root = describe(ua.NodeClass.Object, profile.name, _title(profile), events=events)
+    blueprint = Blueprint(root, type_id)
+    known = {
+        "Manufacturer": text(profile.manufacturer),
+        "Model": text(profile.model),
+        "RevisionCounter": ua.Variant(-1, Type.Int32),
+    }
+    for name, (_, kind) in di.PROPERTIES.items():
+        attributes = describe_variable(
+            name, kind, value=known.get(name, string("")), namespace=di.DI
+        )
+        blueprint.add("", f".{name}", attributes, Id.PropertyType)
+    _add_contents(blueprint, points, history)
+    return blueprint
+
+
+def description(point: Point) -> str:
+    return point.description or point.label or point.name
+
+
+def _title(profile: Profile) -> str:
+    return profile.description or f"{profile.manufacturer} {profile.model}".strip() or profile.name
+
+
+def _add_contents(blueprint: Blueprint, points: Mapping[str, Point], history: bool) -> None:
+    recorded = READ | (HISTORY if history else 0)
+    online = describe_variable("Online", Id.Boolean, PURPOSES[ONLINE], access=recorded)
+    blueprint.add("", ONLINE, online, Id.BaseDataVariableType)
+    kinds = describe_variable("ActiveAlarms", Id.String, PURPOSES[ACTIVE_ALARMS], array=True)
+    blueprint.add("", ACTIVE_ALARMS, kinds, Id.BaseDataVariableType)
+    health = describe_variable(
+        "DeviceHealth",
+        di.HEALTH_ENUMERATION,
+        PURPOSES[HEALTH],
+        namespace=di.DI,
+        access=recorded,
+    )
+    blueprint.add("", HEALTH, health, Id.BaseDataVariableType)
+    alarms = describe(
+        ua.NodeClass.Object, "DeviceHealthAlarms", "The alarms that have fired", namespace=di.DI
+    )
+    blueprint.add("", ALARMS, alarms, Id.FolderType)
+    acknowledge = describe(ua.NodeClass.Method, "AcknowledgeAlarms", "Acknowledges all its alarms")
+    blueprint.add("", ACKNOWLEDGE_ALL, acknowledge)
+    _declare_no_arguments(blueprint, ACKNOWLEDGE_ALL)
+
+    for group, (name, namespace, purpose) in _GROUPS.items():
+        members = [point for point in points.values() if point.group is group]
+        if members:
+            attributes = describe(ua.NodeClass.Object, name, purpose, namespace=namespace)
+            blueprint.add("", f"/{name}", attributes, di.FUNCTIONAL_GROUP_TYPE)
+        for point in members:
+            if point.is_action:
+                _add_action(blueprint, f"/{name}", point)
+            else:
+                _add_variable(blueprint, f"/{name}", point, history)
+            _add_origin(blueprint, point)
+
+
+def _add_action(blueprint: Blueprint, group: str, point: Point) -> None:
+    suffix = f".{point.name}"
+    blueprint.add("", suffix, describe(ua.NodeClass.Method, point.name, description(point)))
+    blueprint.link(group, Id.Organizes, suffix)
+    _declare_no_arguments(blueprint, suffix)
+
+
+def _declare_no_arguments(blueprint: Blueprint, method: str) -> None:
+    for name in ("InputArguments", "OutputArguments"):
+        none = ua.Variant([], Type.ExtensionObject)
+        blueprint.add_property(
+            method, describe_variable(name, Id.Argument, value=none, namespace=0)
+        )
+
+
+def _add_variable(blueprint: Blueprint, group: str, point: Point, history: bool) -> None:
+    properties: list[tuple[str, int, ua.Variant]] = []
+    type_definition = Id.DataItemType
+    if is_number(point) and point.unit:
+        type_definition = Id.AnalogUnitType
+        units = ua.Variant(engineering_units(point.unit))
+        properties.append(("EngineeringUnits", Id.EUInformation, units))
+    if span := known_range(point):
+        type_definition = Id.AnalogItemType
+        properties.append(("EURange", Id.Range, ua.Variant(ua.Range(*span))))
+    if point.enum:
+        type_definition = Id.MultiStateValueDiscreteType
+        states = sorted(point.enum.items())
+        values = [ua.EnumValueType(number, ua.LocalizedText(name)) for number, name in states]
+        properties.append(("EnumValues", Id.EnumValueType, ua.Variant(values)))
+        properties.append(("ValueAsText", Id.LocalizedText, NULL))
+        if [number for number, _ in states] == list(range(len(states))):
+            names = ua.Variant([value.DisplayName for value in values])
+            properties.append(("EnumStrings", Id.LocalizedText, names))
+
+    suffix = f".{point.name}"
+    access = READ | WRITE * point.writable | HISTORY * (history and is_recorded(point))
+    attributes = describe_variable(
+        point.name, variant_type(point), description(point), access=access
+    )
+    blueprint.add(group, suffix, attributes, type_definition)
+    for name, kind, value in properties:
+        blueprint.add_property(suffix, describe_variable(name, kind, value=value, namespace=0))
+
+
+def _add_origin(blueprint: Blueprint, point: Point) -> None:
+    for name, purpose, value in (
+        ("Register", "Its number on the wire, from 0", ua.Variant(point.register, Type.UInt16)),
+        ("Table", "holding, input, coil or discrete", string(point.table.value)),
+        ("Evidence", "documented, inferred or unknown", string(point.evidence.value)),
+    ):
+        attributes = describe_variable(name, value.VariantType, purpose, value=value)
+        blueprint.add_property(f".{point.name}", attributes)
