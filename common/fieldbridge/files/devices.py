@@ -45,6 +45,8 @@ def build_device(entry: Entry, profile: Profile | None) -> DeviceConfig | None:
     highest = profile.max_address if profile else 255
     if not 1 <= entry.get("address", 1) <= highest:
         entry.error(f"address {entry['address']} is outside 1-{highest}", "address")
+    if entry.get("name", "").startswith("/"):
+        entry.error("a name cannot start with /, which is kept for the OPC UA server", "name")
     if profile is None:
         return None
     framing = entry.setdefault(

@@ -24,15 +24,24 @@ _DEVICE_NODES = RESERVED_POINTS | {"manufacturer", "model"}
 
 
 def device_collisions(devices: Mapping[str, Profile]) -> Iterator[tuple[str, str]]:
-    """Each device whose name, through a dot, reaches into another's nodes, and why."""
+    """Each device whose name reaches into another's nodes, and why.
+
+    A device's points follow its name after a dot. Its further nodes, and theirs, follow a slash.
+    """
     for name, profile in devices.items():
-        for at in (at for at, character in enumerate(name) if character == "."):
-            owner, rest = name[:at], name[at + 1 :].lower()
-            if owner not in devices:
-                continue
-            taken = devices[owner].points.keys() | _DEVICE_NODES
-            ours = [f"{rest}.{point}" for point in (*profile.points, *_DEVICE_NODES)]
-            parents = [rest[:end] for end, character in enumerate(rest) if character == "."]
-            if clash := next((each for each in (rest, *parents, *ours) if each in taken), None):
+        for owner in _heads(name):
+            if owner in devices and (clash := _clash(name[len(owner) :], profile, devices[owner])):
                 theirs = f"{quoted(clash)} of device {quoted(owner)}"
                 yield name, f"its OPC UA nodes would collide with {theirs}; rename one"
+
+
+def _heads(name: str) -> list[str]:
+    return [name[:at] for at, character in enumerate(name) if character in "./"]
+
+
+def _clash(tail: str, profile: Profile, owner: Profile) -> str | None:
+    if tail.startswith("/"):
+        return tail
+    rest = tail[1:].lower()
+    ours = (rest, *_heads(rest), *(f"{rest}.{each}" for each in (*profile.points, *_DEVICE_NODES)))
+    return next((each for each in ours if each in owner.points or each in _DEVICE_NODES), None)

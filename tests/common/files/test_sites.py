@@ -241,7 +241,9 @@ def test_a_default_bus_name_can_be_taken_too(error):
     assert '"bus2" is already taken' in error("buses: [{url: COM1, name: bus2}, {url: COM2}]")
 
 
-@pytest.mark.parametrize("name", ["g.force", "g.Online", "g.Manufacturer", "g.force.EURange"])
+@pytest.mark.parametrize(
+    "name", ["g.force", "g.Online", "g.Manufacturer", "g.force/EURange", "g/Alarms"]
+)
 def test_a_name_inside_another_devices_nodes_is_refused(error, name):
     devices = (f"name: {n}, profile: dh_gripper, address: {a}" for a, n in ((1, name), (2, "g")))
     assert "would collide" in error(on_a_bus(*devices))
@@ -251,6 +253,10 @@ def test_a_dotted_point_can_collide_with_a_dotted_device(save, error):
     save("points: {x.force: {register: 0}}", "m.yaml")
     devices = "name: g, profile: m.yaml, address: 1", "name: g.x, profile: dh_gripper, address: 2"
     assert 'collide with "x.force" of device "g"' in error(on_a_bus(*devices))
+
+
+def test_a_name_cannot_start_with_a_slash(error):
+    assert "cannot start with /" in error(on_a_bus("name: /Buses, profile: dh_gripper, address: 1"))
 
 
 def test_dots_that_collide_with_nothing_are_fine(errors):

@@ -7,6 +7,7 @@ from fieldbridge.files import builtin_profiles, device_config, load_profile
 from fieldbridge.plan import plan_reads
 from fieldbridge.profile import Rate
 from fieldbridge.protocol.exceptions import STANDARD
+from fieldbridge.simulator import BEHAVIOURS
 
 
 def series(names, first):
@@ -216,3 +217,7 @@ def test_the_rotary_fingerprint_is_the_plain_one_and_more():
         set(load_profile(name).fingerprint) for name in ("dh_gripper", "dh_rotary_gripper")
     )
     assert plain < rotary
+
+
+def test_each_simulated_behaviour_belongs_to_a_built_in_profile():
+    assert {profile.simulation for profile in builtin_profiles().values()} == set(BEHAVIOURS)

@@ -3,11 +3,14 @@
 import struct
 from pathlib import Path
 
+from asyncua import Client, ua
+
 from fieldbridge.codec import decode
 from fieldbridge.commissioning import identify
-from fieldbridge.files import builtin_profiles, load_profile
+from fieldbridge.files import builtin_profiles, load_profile, opcua_config
 from fieldbridge.profile import Framing, Table
 from fieldbridge.site import open_site
+from fieldbridge_opcua.server import OpcUaServer
 from tests.support import until
 
 FOLDER = Path(__file__).parents[3] / "examples/energy_meter"
@@ -59,3 +62,25 @@ async def test_the_meter_is_recognised_among_the_built_in_devices():
         profiles = [*builtin_profiles().values(), site.device("mains").profile]
         found = await identify(site.buses["bus1"], 1, Framing.RTU, profiles)
     assert found.profile == "example_em3"
+
+
+async def test_an_opc_ua_client_reads_and_controls_the_meter():
+    server = OpcUaServer(opcua_config(port=0, anonymous="write", history=False))
+    async with open_site(FOLDER / "site.yaml") as site:
+        meter, simulated = site.device("mains"), site.simulators["bus1"].devices["mains"]
+        simulated.set("voltage", 230.1)
+        await until(lambda: meter.reading("voltage").value == 230.1)
+        await server.start()
+        try:
+            await server.attach(meter)
+            async with Client(server.endpoint, timeout=30) as client:
+                voltage = client.get_node("ns=3;s=mains.voltage")
+                value = (await voltage.read_data_value()).Value
+                unit = await (await voltage.get_child("EngineeringUnits")).read_value()
+                await client.get_node("ns=3;s=mains.current_limit").write_value(32.0)
+                reset = client.get_node("ns=3;s=mains.reset_demand")
+                await client.get_node("ns=3;s=mains").call_method(reset)
+        finally:
+            await server.stop()
+    assert (value, unit.DisplayName.Text) == (ua.Variant(230.1, ua.VariantType.Double), "V")
+    assert list(simulated.writes) == [(0, (320).to_bytes(2)), (0x10, b"\x00\xa5")]
