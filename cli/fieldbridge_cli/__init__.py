@@ -1,5 +1,6 @@
 """The `fieldbridge` command."""
 
+import gc
 import sys
 
 INTERRUPTED = 130
@@ -7,6 +8,7 @@ INTERRUPTED = 130
 
 
 def main() -> None:
+    gc.disable()  # until the imports are done: they make no garbage, and looking for it is slow
     try:
         # Imported here, so that a Ctrl-C during the imports ends quietly too.
         from fieldbridge_cli.app import run_command

@@ -1,7 +1,9 @@
 """The list of commands, and the one place where errors become messages and exit statuses."""
 
+import gc
 import io
 import logging
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -15,20 +17,23 @@ from fieldbridge.faults import ConfigError, FieldbridgeError
 from fieldbridge_cli.errors import BAD_INPUT, FAILED, exit_status
 from fieldbridge_cli.output import show, tell
 
-COMMANDS = (
-    "demo",
-    "serve",
-    "read",
-    "write",
-    "watch",
-    "check",
-    "scan",
-    "configure",
-    "registers",
-    "profiles",
-    "schema",
-    "simulate",
-)
+COMMANDS = {
+    "demo": "Serve five simulated devices, and show them live.",
+    "serve": "Poll a site, and serve it on OPC UA.",
+    "read": "Read a device's points once.",
+    "write": "Write a point once, or run an action.",
+    "watch": "Show live values, alarms and line load.",
+    "check": "Validate a site or a profile.",
+    "scan": "Find the devices on a line.",
+    "configure": "Change a device's address or line settings.",
+    "registers": "Show raw registers, for writing a profile.",
+    "profiles": "List the profiles, or one's points.",
+    "schema": "Print a JSON Schema for editors.",
+    "simulate": "Offer simulated devices to any Modbus master.",
+    "export": "Write the OPC UA NodeSet, or a tag list.",
+    "trust": "Review OPC UA clients' certificates.",
+    "user": "Add, remove and list OPC UA users.",
+}
 """Each is a module in `commands`, with a function of its own name or a Typer group `app`."""
 
 
@@ -50,7 +55,7 @@ def _fieldbridge(
     """
 
 
-def _build_app(names: Sequence[str]) -> typer.Typer:
+def _build_app(arguments: Sequence[str]) -> typer.Typer:
     app = typer.Typer(
         callback=_fieldbridge,
         no_args_is_help=True,
@@ -58,21 +63,19 @@ def _build_app(names: Sequence[str]) -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
-    for name in names:
+    completing = "_FIELDBRIDGE_COMPLETE" in os.environ
+    for name, summary in COMMANDS.items():
+        if not (completing or name in arguments):
+            # Only its line in --help is needed. Importing them all would double the start-up time.
+            app.command(name, short_help=summary)(lambda: None)
+            continue
         module = import_module(f"fieldbridge_cli.commands.{name}")
         if group := getattr(module, "app", None):
-            app.add_typer(group, name=name)
+            app.add_typer(group, name=name, short_help=summary)
         else:
             settings = getattr(module, "CONTEXT_SETTINGS", None)
-            app.command(name, context_settings=settings)(getattr(module, name))
+            app.command(name, short_help=summary, context_settings=settings)(getattr(module, name))
     return app
-
-
-def _needed(arguments: Sequence[str]) -> Sequence[str]:
-    """Importing only the command that runs keeps the start short."""
-    if arguments and arguments[0] in COMMANDS:
-        return arguments[:1]
-    return () if list(arguments) == ["--version"] else COMMANDS
 
 
 def run_command(arguments: Sequence[str]) -> None:
@@ -81,7 +84,10 @@ def run_command(arguments: Sequence[str]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        _build_app(_needed(arguments))(arguments, prog_name="fieldbridge")
+        app = _build_app(arguments)
+        gc.freeze()
+        gc.enable()
+        app(arguments, prog_name="fieldbridge")
     except FieldbridgeError as error:
         for line in error.problems if isinstance(error, ConfigError) else [error]:
             tell(line)

@@ -7,6 +7,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from fieldbridge.commissioning import Find
 from fieldbridge.config import BusConfig
@@ -102,8 +103,9 @@ def _ask_for(device: str, option: Option) -> str:
 def _problem_with(answer: str, option: Option) -> ConfigError | None:
     """Judged as the site file will be."""
     bare = Profile(name="scan", points={}, options={option.name: option})
+    typed: dict[str, Any] = {option.name: answer}
     try:
-        device_config("scan", bare, 1, options={option.name: answer})
+        device_config("scan", bare, 1, options=typed)
     except ConfigError as error:
         return error
     return None

@@ -6,20 +6,18 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import count as forever
 
-from rich.cells import cell_len, set_cell_size
-
 from fieldbridge.bus import Bus
 from fieldbridge.device import Device
 from fieldbridge.profile import Group, Point, Rate
 from fieldbridge.state import Change, Quality
-from fieldbridge_cli.output import count, printable, show
+from fieldbridge_cli.output import count, show
 from fieldbridge_cli.screen import Line, Screen, Style
 from fieldbridge_cli.values import reading_text
 
 _REDRAW = 0.5
 _LOAD_EVERY = 10.0
 _OVERVIEW_POINTS = 6
-_VALUE_WIDTH = 17
+_VALUE_WIDTH = 13
 _STATES = {None: "waiting", True: "online", False: "offline"}
 
 
@@ -28,6 +26,8 @@ class LiveView:
         self._points = {
             device: _all_points(device) if every_point else _overview(device) for device in devices
         }
+        names = (point.name for points in self._points.values() for point in points)
+        self._name_width = max(map(len, names), default=0)
         self._buses = list(dict.fromkeys(device.bus for device in devices))
 
     async def draw(self, screen: Screen, title: str) -> None:
@@ -68,7 +68,7 @@ class LiveView:
             where = f"{device.profile.name}, address {device.config.address}"
             yield Line(f"{device.name}: {state} ({where})", Style.HEADING)
             yield from (Line(f"  ALARM {alarm}", Style.ALARM) for alarm in device.status.alarms)
-            yield from _grid(device, points, width)
+            yield from _grid(device, points, self._name_width, width)
 
 
 def _all_points(device: Device) -> list[Point]:
@@ -84,16 +84,17 @@ def _overview(device: Device) -> list[Point]:
         if point.group in (Group.MEASUREMENT, Group.CONTROL) and point.rate is not Rate.ONCE
     ]
     named = [point for point in points if not point.raw and not point.optional]
-    return (named or points or _all_points(device))[:_OVERVIEW_POINTS]
+    measured = [point for point in named if point.readable][:_OVERVIEW_POINTS]
+    commanded = [point for point in named if not point.readable][:2]
+    raw = [point for point in _all_points(device) if point.readable][:2]
+    return measured or commanded + raw
 
 
-def _grid(device: Device, points: Sequence[Point], width: int) -> Iterator[Line]:
-    names = [printable(point.name) for point in points]
-    name_width = max(map(cell_len, names), default=0)
+def _grid(device: Device, points: Sequence[Point], name_width: int, width: int) -> Iterator[Line]:
     cells = [
-        f"  {set_cell_size(name, name_width)} "
+        f"  {point.name:{name_width}} "
         + reading_text(point, device.reading(point.name)).ljust(_VALUE_WIDTH)
-        for name, point in zip(names, points, strict=True)
+        for point in points
     ]
     columns = max(width // (name_width + _VALUE_WIDTH + 3), 1)
     for first in range(0, len(cells), columns):

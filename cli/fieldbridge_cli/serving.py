@@ -3,9 +3,8 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from fieldbridge.site import Site
-
 from fieldbridge.config import SiteConfig
+from fieldbridge.site import Site
 from fieldbridge_cli.lines import started
 
 
@@ -16,11 +15,11 @@ async def served(config: SiteConfig, *, trace: bool) -> AsyncIterator[tuple[Site
     from fieldbridge_opcua.server import OpcUaServer
 
     server = OpcUaServer(config.opcua)
-    await server.start()
-    try:
-        async with started(Site(config), trace=trace) as site:
+    async with started(Site(config), trace=trace) as site:
+        try:
             for device in site.devices.values():
                 await server.attach(device)
+            await server.start()
             yield site, server.endpoint
-    finally:
-        await server.stop()
+        finally:
+            await server.stop()

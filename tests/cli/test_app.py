@@ -16,10 +16,16 @@ async def test_version_is_shown():
     assert (await run("--version")).out == f"fieldbridge {__version__}\n"
 
 
-async def test_help_lists_every_command_and_none_imports_asyncua_to_get_there():
-    ended = await run("--help", env=IMPORTS)
+async def test_help_lists_every_command():
+    ended = await run("--help")
     assert all(f"  {name} " in ended.out for name in COMMANDS)
-    assert "typer" in ended.err
+
+
+async def test_no_command_imports_asyncua_before_it_runs():
+    completing = {"_FIELDBRIDGE_COMPLETE": "complete_bash", "COMP_WORDS": "x s", "COMP_CWORD": "1"}
+    ended = await run(env=IMPORTS | completing)
+    assert sorted(ended.out.split()) == ["scan", "schema", "serve", "simulate"]
+    assert "fieldbridge_cli.serving" in ended.err
     assert "asyncua" not in ended.err
 
 

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -38,8 +38,8 @@ def configure(
     The site file says where the device is now. It is not edited.
     """
     config, chosen = find_device(load_site(site), device)
-    line = {"baudrate": baudrate, "parity": parity, "stopbits": stopbits}
-    line = {key: text for key, text in line.items() if text is not None}
+    given = {"baudrate": baudrate, "parity": parity, "stopbits": stopbits}
+    line: dict[str, Any] = {key: text for key, text in given.items() if text is not None}
     parsed = bus_config(config.url, **line)
     wanted = {key: getattr(parsed, key) for key in line}
     if address is not None:

@@ -42,8 +42,8 @@ def _model(profile: Profile) -> str:
 def _factory(profile: Profile) -> str:
     factory = profile.factory
     known = [
-        factory.address and f"address {factory.address}",
-        factory.baudrate and f"{factory.baudrate} baud {factory.framing.upper()}",
+        f"address {factory.address}" if factory.address else "",
+        f"{factory.baudrate} baud {factory.framing.upper()}" if factory.baudrate else "",
     ]
     return ", ".join(filter(None, known)) or "unknown"
 

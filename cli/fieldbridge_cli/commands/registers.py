@@ -59,7 +59,7 @@ def registers(
     else:
         _show_words(contents, byte_order)
     if refusals := [each for each in contents.values() if isinstance(each, Fault)]:
-        tell(f"{len(refusals)} of {read.count} could not be read: {refusals[0]}")
+        tell(f"{len(refusals)} of {read.count} refused. By the standard's codes: {refusals[0]}")
         raise typer.Exit(FAILED)
 
 
@@ -69,9 +69,9 @@ async def _read(line: BusConfig, station: Station, read: Read, trace: bool) -> C
         block = await _answer(bus, station, read)
         if isinstance(block, bytes):
             return {each: block[2 * place : 2 * place + 2] for place, each in enumerate(wanted)}
-        if read.count == 1 or block.kind is Kind.ILLEGAL_FUNCTION:
-            return dict.fromkeys(wanted, block)
-        tell(f"refused as one block: {block}; reading one register at a time")
+        if read.count == 1:
+            return {read.register: block}
+        tell(f"the block was {_refused(block)}, so each register is read alone")
         return {each: await _answer(bus, station, Read(read.table, each, 1)) for each in wanted}
 
 

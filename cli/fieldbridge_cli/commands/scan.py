@@ -141,13 +141,14 @@ class _Survey:
                 "line settings: the port ignores them, or a twin is there. --baudrate shows each."
             )
         if sum(find.garbled for find in self.finds) >= _GARBLED_MEANS_NOISE:
-            tell("So many garbled replies suggest noise, or another master on the line.")
+            tell("So many garbled replies suggest a fault in the wiring or the adapter.")
         untried = []
-        if line.transport not in _GATEWAYS and {each.parity for each in passes} != set(Parity):
+        rates = len({each.baudrate for each in passes})
+        with_parity = {(each.baudrate, each.parity) for each in passes}
+        with_framing = {(each.baudrate, each.framing) for each in passes}
+        if line.transport not in _GATEWAYS and len(with_parity) < rates * len(Parity):
             untried.append("--parity all")
-        if line.transport is not Transport.TCP and {each.framing for each in passes} != set(
-            Framing
-        ):
+        if line.transport is not Transport.TCP and len(with_framing) < rates * len(Framing):
             untried.append("--framing all")
         if not self.finds:
             tell("Check the devices' power, and that wires A and B are not swapped.")
@@ -186,7 +187,7 @@ def _progress_bar(passes: list[Pass], *, shown: bool) -> Iterator[Advance]:
     from rich import progress
     from rich.console import Console
 
-    columns = "{task.description}", progress.BarColumn(), progress.TimeRemainingColumn(), "left"
+    columns = "{task.description}", progress.BarColumn(24), progress.TimeRemainingColumn(), "left"
     with progress.Progress(
         *columns,
         console=Console(stderr=True, markup=False, emoji=False, highlight=False),

@@ -73,7 +73,8 @@ async def _simulate(buses: tuple[BusConfig, ...], outlet: _Outlet, trace: bool) 
                 ("", each.name, f"address {each.address}", each.framing, each.profile.name)
                 for each in bus.devices
             )
-        tell(f"Find them with: fieldbridge scan {url}")
+        serial = "" if outlet.port is not None and not outlet.rtu else " --framing all"
+        tell(f"Find them with: fieldbridge scan {url} --baudrate {bus.baudrate}{serial}")
         tell("Type here: inject DEVICE CODE | silence DEVICE | clear | help. Ctrl-C ends.")
         devices = {name: each for line in simulators for name, each in line.devices.items()}
         await Bench(devices).listen(tell)
@@ -103,6 +104,6 @@ def _print_frames(request: Request, reply: Reply | None) -> None:
     now, who = datetime.now(UTC), f"address {request.address}"
     fate = "" if reply else ", not answered"
     meaning = f"{who}: request with function {request.pdu[0]:02X}{fate}"
-    tell(Frame(now, False, request.frame(request.pdu), meaning))
+    tell(Frame(now, False, request.frame(request.pdu), meaning, None))
     if reply:
-        tell(Frame(now, True, reply.frame, f"{who}: reply"))
+        tell(Frame(now, True, reply.frame, f"{who}: reply", None))

@@ -81,7 +81,8 @@ class _Move:
             if not acknowledged:
                 self._stored = previous
             raise CommissioningError(
-                Reason.NOT_CHANGED, f"register 0x{step.register:04X} does not hold what was written"
+                Reason.UNCONFIRMED if acknowledged else Reason.NOT_CHANGED,
+                f"register 0x{step.register:04X} does not hold what was written",
             )
         elif not (acknowledged or step.reads_back or self.place != start):
             raise CommissioningError(

@@ -102,7 +102,7 @@ async def _compare(probe: Probe, profile: Profile, addresses: Container[int]) ->
             return Verdict.SILENT
         if not _holds(check, answer, addresses):
             return Verdict.MISMATCH
-        if check.refused is not None and not is_refusal(await probe.ask_as(profile, read)):
+        if check.refused is not None and not await probe.is_refused_as(profile, read):
             return Verdict.MISMATCH
         answers.append(answer)
     # Many a device answers every read with zeros, or refuses every one.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fieldbridge.bus import Bus
 from fieldbridge.commissioning.errors import CommissioningError, Reason
 from fieldbridge.commissioning.fingerprints import Verdict, judge, probe_for
+from fieldbridge.commissioning.passes import USUAL_BAUDRATES
 from fieldbridge.commissioning.probe import ANY_READ, Probe, first_read, is_silence
 from fieldbridge.commissioning.settings import (
     LABELS,
@@ -218,7 +219,7 @@ async def _check_vacant(bus: Bus, plan: Plan) -> None:
         places.append(plan.after)
     for place in places:
         async with tuned(bus, place):
-            if await _answers(bus, device, address) and (moves or not await _is_same(bus, plan)):
+            if await _answers(bus, device, address) and (moves or not await _is_itself(bus, plan)):
                 raise CommissioningError(
                     Reason.ADDRESS_TAKEN, f"another device already answers at {place}"
                 )
@@ -236,12 +237,17 @@ async def _answers(bus: Bus, device: DeviceConfig, address: int) -> bool:
     return any(probe.station.heard_late for probe in probes.values())
 
 
-async def _is_same(bus: Bus, plan: Plan) -> bool:
-    """Virtual ports ignore line settings, so that the device itself answers at any."""
+async def _is_itself(bus: Bus, plan: Plan) -> bool:
+    """A UART ignores the stop bits and a virtual port everything, so the device may answer too."""
+    rates = plan.before.baudrate, plan.after.baudrate
+    third_rate = next(rate for rate in USUAL_BAUDRATES if rate not in rates)
     try:
-        return await inspect(bus, plan.device) == plan.registers
+        if await inspect(bus, plan.device) != plan.registers:
+            async with tuned(bus, plan.after.but({"baudrate": third_rate})):
+                await inspect(bus, plan.device)
     except CommissioningError:
         return False
+    return True
 
 
 def _summary(

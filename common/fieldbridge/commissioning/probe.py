@@ -1,8 +1,10 @@
 """Asking an address whose device is not known yet. It only ever reads."""
 
-from collections.abc import Iterable
+import asyncio
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
-from fieldbridge.bus import Bus, Station
+from fieldbridge.bus import Bus, Frame, Station
 from fieldbridge.commissioning.errors import CommissioningError, Reason
 from fieldbridge.faults import Fault, Kind, ReadError
 from fieldbridge.profile import Framing, Profile, Table
@@ -12,6 +14,10 @@ Answer = bytes | Fault
 
 ANY_READ = Read(Table.HOLDING, 0, 1)
 """Nearly every device answers this read or refuses it, and either shows that it is there."""
+GLITCH = 3
+"""A driver that switches on or off may put this many bytes on the line."""
+_ATTEMPTS = 2
+_LINGER = 0.06
 
 
 def is_refusal(answer: Answer) -> bool:
@@ -43,6 +49,24 @@ def first_read(profile: Profile) -> Read:
     return ANY_READ
 
 
+@contextmanager
+def stray_bytes(bus: Bus, after: Read | None = None) -> Iterator[bytearray]:
+    """Collect what answers no request: from now on, or since the last frame about one read."""
+    strays = bytearray()
+
+    def hear(frame: Frame) -> None:
+        if frame.request is None:
+            strays.extend(frame.data)
+        elif frame.request == after:
+            strays.clear()
+
+    stop = bus.trace(hear)
+    try:
+        yield strays
+    finally:
+        stop()
+
+
 class Probe:
     """Reads in a way that suits any of `profiles`, and counts the garbled replies."""
 
@@ -56,29 +80,38 @@ class Probe:
         self._answers: dict[Read, Answer] = {}
 
     async def once(self, read: Read, timeout: float | None = None) -> Answer:
-        return await self._read(self.station, read, timeout)
-
-    async def ask(self, read: Read, attempts: int = 2) -> Answer:
-        """The answer to a read, which is remembered, as fingerprints share reads."""
-        if read not in self._answers:
-            self._answers[read] = await self._insist(self.station, read, attempts)
-        return self._answers[read]
-
-    async def ask_as(self, profile: Profile, read: Read) -> Answer:
-        """The answer to a read, if it comes in the profile's own dialect."""
-        station = Station(self.station.address, self.station.framing, profile)
-        garbled = self.garbled
-        answer = await self._insist(station, read, attempts=2)
-        # Another dialect's refusal looks garbled, and says nothing about the line.
-        self.garbled = garbled
+        answer = await self._read(self.station, read, timeout)
+        self.garbled += not (is_reply(answer) or is_silence(answer))
         return answer
 
-    async def _insist(self, station: Station, read: Read, attempts: int) -> Answer:
-        # The bus would retry too, but would hide the garbled replies that matter here.
-        for _ in range(attempts):
-            answer = await self._read(station, read, None)
-            if is_final(answer):
-                break
+    async def ask(self, read: Read) -> Answer:
+        """The answer to a read, which is remembered, as fingerprints share reads."""
+        if read not in self._answers:
+            # The bus would retry too, but would hide the garbled replies that matter here.
+            for _ in range(_ATTEMPTS):
+                answer = await (self.once(read) if self._answers else self._sole_answer(read))
+                if is_final(answer):
+                    break
+            self._answers[read] = answer
+        return self._answers[read]
+
+    async def is_refused_as(self, profile: Profile, read: Read) -> bool:
+        """Whether the refusal comes in the profile's own dialect."""
+        station = Station(self.station.address, self.station.framing, profile)
+        for _ in range(_ATTEMPTS):
+            if is_refusal(await self._read(station, read, None)):
+                return True
+        return False
+
+    async def _sole_answer(self, read: Read) -> Answer:
+        """Two devices on one address do not always collide: one may answer after the other."""
+        with stray_bytes(self.bus, after=read) as strays:
+            answer = await self.once(read)
+            if is_reply(answer):
+                await asyncio.sleep(_LINGER)
+        if is_reply(answer) and len(strays) > GLITCH:
+            self.garbled += 1
+            return Fault(Kind.GARBLED, "a second reply followed")
         return answer
 
     async def _read(self, station: Station, read: Read, timeout: float | None) -> Answer:
@@ -87,5 +120,4 @@ class Probe:
         except ReadError as error:
             if error.fault.kind is Kind.LINE_DOWN:
                 raise CommissioningError(Reason.LINE_DOWN, error.fault.meaning) from error
-            self.garbled += error.fault.kind is Kind.GARBLED and error.fault.code is None
             return error.fault

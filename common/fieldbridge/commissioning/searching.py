@@ -6,8 +6,17 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from dataclasses import dataclass
 
 from fieldbridge.bus import Bus
+from fieldbridge.commissioning.errors import CommissioningError, Reason
 from fieldbridge.commissioning.fingerprints import GARBLED_TOO_OFTEN, recognise
-from fieldbridge.commissioning.probe import ANY_READ, Probe, first_read, is_reply, is_silence
+from fieldbridge.commissioning.probe import (
+    ANY_READ,
+    GLITCH,
+    Probe,
+    first_read,
+    is_reply,
+    is_silence,
+    stray_bytes,
+)
 from fieldbridge.config import Transport
 from fieldbridge.profile import Framing, Parity, Profile
 from fieldbridge.protocol.requests import Read
@@ -133,6 +142,8 @@ class _Sweep:
         # A new probe, as the bytes that garbled the quick read may be another device's.
         probe = Probe(self._bus, *knock.place, self._profiles)
         find = await _examine(probe, knock.read, self._profiles)
+        if find and find.garbled:
+            await self._rule_out_noise()
         if find:
             self._found.add(knock.place)
         if (knock.probe.garbled or probe.garbled) and not (find and find.garbled):
@@ -141,6 +152,18 @@ class _Sweep:
                 if each.unanswered_at and began - each.unanswered_at < self._bus.config.timeout:
                     each.doubtful = True
         return find
+
+    async def _rule_out_noise(self) -> None:
+        """On a line that is never quiet, every address would seem to have two devices."""
+        await asyncio.sleep(self._bus.config.timeout)
+        with stray_bytes(self._bus) as strays:
+            await asyncio.sleep(2 * self._bus.config.timeout)
+        if len(strays) > GLITCH:
+            raise CommissioningError(
+                Reason.GARBLED,
+                "bytes arrive although nothing was asked; "
+                "stop any other master on the line, and check the wiring for noise",
+            )
 
 
 def _reads(

@@ -214,8 +214,9 @@ async def test_the_address_of_a_device_that_is_switched_off_is_taken_too():
         assert (await refusal(bus, listed[0], address=2)).reason is Reason.ADDRESS_TAKEN
 
 
-async def test_a_new_baud_rate_at_which_the_address_is_in_use_is_refused():
-    line = Line(device(CURRENT, 1), device(GRIPPER, 1))
+@pytest.mark.parametrize("rival", [GRIPPER, CURRENT])
+async def test_a_new_baud_rate_at_which_the_address_is_in_use_is_refused(rival):
+    line = Line(device(CURRENT, 1), device(rival, 1, "rival"))
     for each, rate in zip(line.devices.values(), (9600, 115200), strict=True):
         each.tune(rate)
     async with bus_to(line) as bus:
@@ -223,9 +224,10 @@ async def test_a_new_baud_rate_at_which_the_address_is_in_use_is_refused():
     assert (error.reason, line.writes) == (Reason.ADDRESS_TAKEN, [])
 
 
-async def test_on_a_port_that_ignores_line_settings_a_device_is_not_its_own_rival():
+@pytest.mark.parametrize("wanted", [{"stopbits": 2}, {"baudrate": 19200}])
+async def test_on_a_port_that_ignores_line_settings_a_device_is_not_its_own_rival(wanted):
     async with bus_to(Line(device(CURRENT, 1))) as bus:
-        assert (await change(bus, device(CURRENT, 1), stopbits=2)).verified
+        assert (await change(bus, device(CURRENT, 1), **wanted)).verified
 
 
 async def test_a_device_that_was_swapped_after_the_plan_is_left_alone():

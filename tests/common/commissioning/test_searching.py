@@ -1,3 +1,5 @@
+import asyncio
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import pytest
@@ -135,6 +137,38 @@ async def test_two_devices_on_one_address_are_reported_as_garbled_and_not_guesse
     async with bus_to(line) as bus:
         (find,) = await finds(bus, [4, 5, 6])
     assert (find.address, find.profile, find.garbled) == (5, None, True)
+
+
+async def test_two_devices_that_answer_one_after_the_other_are_noticed_too():
+    line = Line(device(CURRENT, 5))
+    line.trouble = lambda request, reply: replace(
+        reply, frame=reply.frame + request.frame(b"\x83\x02")
+    )
+    async with bus_to(line) as bus:
+        assert await matches(bus, device(CURRENT, 5)) is Verdict.GARBLED
+
+
+async def test_noise_around_each_reply_hides_no_device():
+    line = Line(device(CURRENT, 5))
+    line.trouble = lambda _, reply: replace(reply, frame=bytes(6) + reply.frame + b"\xff")
+    async with bus_to(line) as bus:
+        assert await model_at(bus, 5) == CURRENT
+
+
+async def test_a_line_that_is_never_quiet_is_not_taken_for_devices():
+    async def babble(_, writer):
+        with closing(writer), suppress(ConnectionError):
+            while True:
+                writer.write(b"\x99" * 8)
+                await writer.drain()
+                await asyncio.sleep(0.02)
+
+    async with await asyncio.start_server(babble, "127.0.0.1") as server:
+        url = f"rtu+tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        async with make_bus(bus_config(url, timeout=0.2)) as bus:
+            with pytest.raises(CommissioningError) as raised:
+                await finds(bus, [2, 3])
+    assert raised.value.reason is Reason.GARBLED
 
 
 async def test_a_rotary_gripper_is_not_called_plain_when_its_own_check_gets_no_answer():
