@@ -60,7 +60,11 @@ class Line:
         if len(self._waiting) >= MOST_WAITING:
             return  # the master floods the line without waiting for replies
         now = self._loop.time()
-        quiet = now - self._wire_free_at if self._pace else math.inf
+        quiet = math.inf
+        if self._pace and request.framing is None:  # a Modbus TCP gateway keeps the silence itself
+            self._wire_free_at += self._pace.frame_gap
+        elif self._pace:
+            quiet = now - self._wire_free_at
         reply = self._simulator.answer(request, self._settings, quiet)
         if self._pace:
             self._take_wire_time(self._pace, request, reply, now)

@@ -1,0 +1,97 @@
+"""Every bus of a site file as a paced gateway, in a process: `gateways SITE PERIOD FAULT_SHARE`."""
+
+import asyncio
+import contextlib
+import math
+import random
+import selectors
+import sys
+import time
+from dataclasses import replace
+
+from benchmarks.children import answer_calls
+from benchmarks.meters import Meter
+from fieldbridge.config import BusConfig, Transport
+from fieldbridge.files import load_site
+from fieldbridge.simulator import Reply, Request, Simulator, serve_pty, serve_tcp
+from fieldbridge.simulator.settings import LineSettings
+
+
+class FaultyLine(Simulator):
+    """Spoils a share of the replies, in the ways for which Fieldbridge promises no wrong value."""
+
+    def __init__(self, bus: BusConfig, period: float, share: float) -> None:
+        super().__init__()
+        self.meters = [Meter(config, period, time.monotonic) for config in bus.devices]
+        self.devices |= {meter.config.name: meter for meter in self.meters}
+        self.faults = 0
+        self._share, self._timeout = share, bus.timeout
+        self._random = random.Random(bus.name)
+
+    def answer(
+        self, request: Request, line: LineSettings | None = None, quiet: float = math.inf
+    ) -> Reply | None:
+        reply = super().answer(request, line, quiet)
+        if reply is None or self._random.random() >= self._share:
+            return reply
+        self.faults += 1
+        spoiled = [
+            None,
+            replace(reply, delay=self._timeout * self._random.uniform(1.1, 1.6)),
+            replace(reply, frame=request.frame(bytes([request.pdu[0] | 0x80, 0x04]))),
+            replace(reply, frame=reply.frame[: self._random.randrange(1, 7)]),
+        ]
+        if request.framing:  # Modbus TCP has no checksum, and gets no noise
+            flipped = bytearray(reply.frame)
+            flipped[self._random.randrange(len(flipped))] ^= 1 << self._random.randrange(8)
+            spoiled.append(replace(reply, frame=bytes(flipped)))
+            spoiled.append(replace(reply, frame=self._random.randbytes(2) + reply.frame))
+        return self._random.choice(spoiled)
+
+
+class Gateways:
+    def __init__(self, buses: tuple[BusConfig, ...], period: float, share: float) -> None:
+        self._buses = buses
+        self._lines = [FaultyLine(bus, period, share) for bus in buses]
+        self._serving = [contextlib.AsyncExitStack() for _ in buses]
+        self._ports = [0 for _ in buses]
+
+    async def start(self) -> list[str]:
+        """Serve every bus, and give the URLs."""
+        return [await self.switch_on(number) for number in range(len(self._buses))]
+
+    async def switch_on(self, number: int) -> str:
+        bus, line, serving = self._buses[number], self._lines[number], self._serving[number]
+        if bus.transport is Transport.SERIAL:
+            return await serving.enter_async_context(serve_pty(line, bus, paced=True))
+        rtu = bus.transport is Transport.RTU_OVER_TCP
+        gateway = serve_tcp(line, port=self._ports[number], rtu=rtu, bus=bus, paced=True)
+        self._ports[number] = await serving.enter_async_context(gateway)
+        return f"{bus.transport}://127.0.0.1:{self._ports[number]}"
+
+    async def switch_off(self, number: int) -> None:
+        await self._serving[number].aclose()
+
+    def hang(self, number: int) -> None:
+        """It keeps its connections, and answers nothing."""
+        for meter in self._lines[number].meters:
+            meter.silent = True
+
+    def take_reads(self) -> list[list[list[float]]]:
+        """When each meter of each bus was read, since the last call."""
+        reads = [[meter.reads for meter in line.meters] for line in self._lines]
+        for line in self._lines:
+            for meter in line.meters:
+                meter.reads = []
+        return reads
+
+    def faults(self) -> int:
+        return sum(line.faults for line in self._lines)
+
+
+if __name__ == "__main__":
+    gateways = Gateways(load_site(sys.argv[1]).buses, float(sys.argv[2]), float(sys.argv[3]))
+    # poll() and epoll() round a sleep up to a millisecond, and select() does not.
+    loop = asyncio.SelectorEventLoop(selectors.SelectSelector())
+    with contextlib.suppress(KeyboardInterrupt):
+        loop.run_until_complete(answer_calls(gateways))

@@ -1,0 +1,240 @@
+"""Figures as the tables of docs/performance.md, each beside its target."""
+
+import json
+import os
+import platform
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks import chart
+from benchmarks.children import ROOT
+from benchmarks.line import Figures
+from benchmarks.meters import POINTS
+from benchmarks.plant import DEVICES_A_BUS
+from benchmarks.wire import DEVICES, transaction_time
+
+Results = Mapping[str, Figures]
+Rows = Iterator[Sequence[str]]
+
+RECORDED = ROOT / "benchmarks/results.json"
+PAGE = ROOT / "docs/performance.md"
+CHART = ROOT / "docs/performance.svg"
+MASTERS = {
+    "serve": "fieldbridge serve",
+    "integration": "Fieldbridge in Home Assistant",
+    "modbus": "Home Assistant's Modbus, tuned",
+    "modbus_looped": "Home Assistant's Modbus, updated in a loop",
+    "async": "pymodbus loop, asyncio",
+    "sync": "pymodbus loop, blocking",
+}
+OURS = ("serve", "integration")
+ROUNDS = {
+    "A round at 9600 baud": (9600, "round", DEVICES, 1.05),
+    "A round at 115200 baud": (115200, "round", DEVICES, 1.15),
+    "A round of the other seven, one device off": (9600, "round_one_off", DEVICES - 1, 1.15),
+}
+"""The baud rate, the figure, the devices that answer, and the target."""
+
+
+def tables(results: Results) -> str:
+    return "\n\n".join(filter(None, (_table(rows(results)) for rows in _TABLES.values())))
+
+
+def broken_rules(results: Results) -> list[str]:
+    """What fails a run. A missed target does not: it is a figure."""
+    broken = [
+        f"{key}: {each['wrong']} wrong values" for key, each in results.items() if each.get("wrong")
+    ]
+    for key, figures in results.items():
+        if figures.get("short_silences") and key.split("/")[1] in OURS:
+            broken.append(f"{key}: {figures['short_silences']} silences were too short")
+    return broken
+
+
+def is_saturated(figures: Figures) -> bool:
+    return figures["cpu"] > 0.9 or figures["polls"] < 0.99 * figures["buses"] * DEVICES_A_BUS
+
+
+def record(new: Results) -> None:
+    """Keep these figures beside those of the other parts, and redraw the page from all of them."""
+    results = json.loads(RECORDED.read_text()) if RECORDED.exists() else {}
+    if any(key.startswith("saturation/") for key in new):
+        results = {key: each for key, each in results.items() if not key.startswith("saturation/")}
+    results.update(new)
+    RECORDED.write_text(json.dumps(results, indent=2) + "\n")
+    page = PAGE.read_text(encoding="utf-8")
+    blocks = {name: _table(rows(results)) for name, rows in _TABLES.items()}
+    for name, block in (blocks | {"machine": _machine()}).items():
+        head, start, rest = page.partition(f"<!-- {name} -->")
+        tail = rest[rest.index("<!-- end -->") :]
+        page = f"{head}{start}\n\n{block or 'Not measured yet.'}\n\n{tail}"
+    PAGE.write_text(page, encoding="utf-8")
+    panels = {
+        title: [
+            chart.Bar(name, ratio, master in OURS)
+            for master, name in MASTERS.items()
+            if (ratio := _ratio(results, master, title))
+        ]
+        for title in ROUNDS
+    }
+    CHART.write_text(chart.draw(panels), encoding="utf-8")
+
+
+def _ratio(results: Results, master: str, title: str) -> float | None:
+    baudrate, figure, devices, _ = ROUNDS[title]
+    seconds = results.get(f"line/{master}/{baudrate}", {}).get(figure)
+    return seconds and seconds / (devices * transaction_time(baudrate))
+
+
+def _line(results: Results) -> Rows:
+    yield "", "Target", "Measured", ""
+    for title, (baudrate, _, devices, target) in ROUNDS.items():
+        if ratio := _ratio(results, "serve", title):
+            limit = _ms(devices * transaction_time(baudrate))
+            yield title, f"{target} × {limit}", f"{ratio:.3f} ×", _verdict(ratio <= target)
+    for baudrate in (9600, 115200):
+        if figures := results.get(f"line/serve/{baudrate}"):
+            title = f"An OPC UA write to its last byte at the device, {baudrate} baud, p99"
+            yield _at_most(title, transaction_time(baudrate) + 0.01, figures["write_p99"], _ms)
+    for key, place in (
+        ("serve/9600", "the node, 9600 baud"),
+        ("serve/115200", "the node, 115200 baud"),
+        ("integration/9600", "Home Assistant's state"),
+    ):
+        if figures := results.get(f"line/{key}"):
+            yield _at_most(f"A reply's last byte to {place}, p99", 0.005, figures["value_p99"], _ms)
+
+
+def _peers(results: Results) -> Rows:
+    yield (
+        *("", "Round, 9600", "Round, 115200", "Round, one off"),
+        *("Write, p99", "Worst write, one off", "Value shown, p99", "Silences too short"),
+    )
+    for master, name in MASTERS.items():
+        runs = [each for key, each in results.items() if key.startswith(f"line/{master}/")]
+        if figures := results.get(f"line/{master}/9600"):
+            ratios = [_ratio(results, master, title) for title in ROUNDS]
+            delays = [figures.get(key) for key in ("write_p99", "worst_write_one_off", "value_p99")]
+            short, total = (sum(run[key] for run in runs) for key in ("short_silences", "requests"))
+            yield (
+                name,
+                *(f"{ratio:.2f} ×" if ratio else "" for ratio in ratios),
+                *(_ms(delay) if delay else "" for delay in delays),
+                f"{short:,} of {total:,}",
+            )
+
+
+def _plant(results: Results) -> Rows:
+    sizes = [each for key, each in results.items() if key.startswith("plant/")]
+    if not sizes:
+        return
+    sizes.sort(key=lambda each: each["buses"])
+    yield "", "Target", *(f"{each['buses'] * DEVICES_A_BUS:,} devices" for each in sizes), ""
+    shows: Callable[[float], str]
+    for title, key, target, shows in (
+        ("Polls on time", "on_time", 0.999, _share),
+        ("CPU, of one core", "cpu", 0.4, _percent),
+        ("Memory, at its peak", "megabytes", 500, "{:.0f} MB".format),
+        ("From start to all values served", "ready", 20, "{:.1f} s".format),
+        ("Others' polls on time while a gateway hangs", "on_time_one_hangs", 0.999, _share),
+        ("Wrong values", "wrong", 0, str),
+    ):
+        met = sizes[-1][key] >= target if shows is _share else sizes[-1][key] <= target
+        yield title, shows(target), *(shows(each[key]) for each in sizes), _verdict(met)
+
+
+def _saturation(results: Results) -> Rows:
+    yield (
+        "Devices",
+        "Points",
+        "Polls a second",
+        "On time",
+        "CPU",
+        "Memory",
+        "Start",
+        "Gateways' CPU",
+        "",
+    )
+    for key, each in results.items():
+        if key.startswith("saturation/"):
+            devices = each["buses"] * DEVICES_A_BUS
+            yield (
+                *(f"{devices:,}", f"{devices * len(POINTS):,}", f"{each['polls']:,.0f}"),
+                *(_share(each["on_time"]), _percent(each["cpu"]), f"{each['megabytes']:.0f} MB"),
+                *(f"{each['ready']:.1f} s", _percent(each["gateways_cpu"])),
+                "saturated" if is_saturated(each) else "",
+            )
+
+
+def _demo(results: Results) -> Rows:
+    yield "The demo", "Target", "Measured", ""
+    if figures := results.get("demo/terminal"):
+        yield _at_most("From start to all values served", 5, figures["ready"], "{:.1f} s".format)
+        yield _at_most("CPU when idle, of one core", 0.03, figures["cpu"], _percent)
+
+
+def _soak(results: Results) -> Rows:
+    if not (each := results.get("soak/all")):
+        return
+    yield f"{each['seconds'] / 60:g} minutes", "Second quarter", "Last quarter", "In all"
+    yield "Memory", f"{each['megabytes_early']:.1f} MB", f"{each['megabytes_late']:.1f} MB", ""
+    for name in ("descriptors", "tasks"):
+        yield name.capitalize(), f"{each[f'{name}_early']:g}", f"{each[f'{name}_late']:g}", ""
+    for title, key in (
+        ("Replies spoiled", "faults"),
+        ("Gateway restarts", "restarts"),
+        ("Clients that came and went", "clients"),
+        ("Values checked", "values"),
+        ("Wrong values", "wrong"),
+    ):
+        yield title, "", "", f"{each[key]:,}"
+
+
+_TABLES = {
+    "line": _line,
+    "peers": _peers,
+    "plant": _plant,
+    "saturation": _saturation,
+    "demo": _demo,
+    "soak": _soak,
+}
+
+
+def _machine() -> str:
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    locked = (ROOT / "tests/custom_components/environments/real.txt").read_text()
+    hass = re.findall(r"^homeassistant==(\S+)", locked, re.MULTILINE)[0]
+    return (
+        f"Measured on {os.cpu_count()} cores of an {model[1] if model else platform.machine()} "
+        f"under Linux, with Python {platform.python_version()}, pymodbus {version('pymodbus')} "
+        f"and Home Assistant {hass}."
+    )
+
+
+def _table(rows: Rows) -> str:
+    lines = [f"| {' | '.join(row)} |".replace("  ", " ") for row in rows]
+    if len(lines) < 2:
+        return ""
+    return "\n".join([lines[0], "| --- " * (lines[0].count("|") - 1) + "|", *lines[1:]])
+
+
+def _at_most(title: str, target: float, value: float, shows: Callable[[float], str]) -> list[str]:
+    return [title, shows(target), shows(value), _verdict(value <= target)]
+
+
+def _verdict(met: bool) -> str:
+    return "met" if met else "**missed**"
+
+
+def _ms(seconds: float) -> str:
+    return f"{seconds * 1000:,.1f} ms"
+
+
+def _percent(share: float) -> str:
+    return f"{share * 100:.1f} %"
+
+
+def _share(share: float) -> str:
+    return f"{share * 100:.2f} %"

@@ -1,0 +1,53 @@
+"""The `fieldbridge` command as it is, with a probe that the benchmark can ask from outside."""
+
+import asyncio
+import time
+from array import array
+from functools import partial
+
+from benchmarks.children import answer_calls
+from benchmarks.meters import POINTS
+from fieldbridge.device import Device
+from fieldbridge.state import Change
+from fieldbridge_cli import main
+from fieldbridge_opcua.server import OpcUaServer
+
+
+class Probe:
+    def __init__(self) -> None:
+        self._devices: list[Device] = []
+        self._updates = array("d")
+        self._task: asyncio.Task[None] | None = None
+
+    def install(self) -> None:
+        attach = OpcUaServer.attach
+
+        async def attach_and_note(server: OpcUaServer, device: Device) -> None:
+            await attach(server, device)
+            self._devices.append(device)
+            self._task = self._task or asyncio.create_task(answer_calls(self))
+
+        OpcUaServer.attach = attach_and_note  # type: ignore[method-assign, assignment]
+
+    def watch(self) -> None:
+        """Subscribers are called in order, so the server has set the nodes when ours is."""
+        for device in self._devices:
+            device.subscribe(partial(self._note, device.config.address))
+
+    def take_updates(self) -> list[tuple[float, ...]]:
+        """The time, the address and the value of each change to a device's last point."""
+        flat, self._updates = self._updates, array("d")
+        return [tuple(flat[at : at + 3]) for at in range(0, len(flat), 3)]
+
+    def tasks(self) -> int:
+        return len(asyncio.all_tasks())
+
+    def _note(self, address: int, change: Change) -> None:
+        reading = change.readings.get(POINTS[-1])
+        if reading and isinstance(reading.value, int):
+            self._updates.extend((time.monotonic(), address, reading.value))
+
+
+if __name__ == "__main__":
+    Probe().install()
+    main()
