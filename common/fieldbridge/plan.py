@@ -43,10 +43,33 @@ def plan_reads(
         (point for point in points if point.readable),
         key=lambda point: (point.table, point.register, -point.count),
     )
+    held = {
+        (point.table, register)
+        for point in (profile.points.values() if len(wanted) > 1 else ())
+        if point.readable and not point.optional
+        for register in range(point.register, point.end)
+    }
+
+    def may_join(first: Point, end: int, point: Point) -> bool:
+        table = point.table
+        # A device's limit is in registers, and a register's worth of reply holds 16 bits.
+        most = min(16 * profile.max_read, _MOST_BITS) if table.holds_bits else profile.max_read
+        spans = profile.readable.get(table, ())
+        return (
+            table is first.table
+            and point.end - first.register <= most
+            and point.register - end <= _WIDEST_GAP
+            and not any((table, at) in cuts for at in range(end, point.register + 1))
+            and all(
+                (table, at) in held or any(at in span for span in spans)
+                for at in range(end, point.register)
+            )
+        )
+
     runs: list[list[Point]] = []
     end = 0
     for point in wanted:
-        if runs and _may_join(profile, runs[-1][0], end, point, cuts):
+        if runs and may_join(runs[-1][0], end, point):
             runs[-1].append(point)
             end = max(end, point.end)
         else:
@@ -59,28 +82,3 @@ def _block(run: list[Point]) -> Block:
     first = run[0]
     count = max(point.end for point in run) - first.register
     return Block(Read(first.table, first.register, count), tuple(run))
-
-
-def _may_join(
-    profile: Profile, first: Point, end: int, point: Point, cuts: Collection[Cut]
-) -> bool:
-    table = point.table
-    # A device's limit is in registers, and a register's worth of reply holds 16 bits.
-    most = min(16 * profile.max_read, _MOST_BITS) if table.holds_bits else profile.max_read
-    return (
-        table is first.table
-        and point.end - first.register <= most
-        and point.register - end <= _WIDEST_GAP
-        and not any((table, at) in cuts for at in range(end, point.register + 1))
-        and all(_is_readable(profile, table, at) for at in range(end, point.register))
-    )
-
-
-def _is_readable(profile: Profile, table: Table, register: int) -> bool:
-    return any(register in span for span in profile.readable.get(table, ())) or any(
-        point.readable
-        and not point.optional
-        and point.table is table
-        and point.register <= register < point.end
-        for point in profile.points.values()
-    )

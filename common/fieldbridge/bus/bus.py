@@ -159,7 +159,7 @@ class Bus:
         line = self._master.line
         silences = 0
         while line.echo.state is None and silences < 2:
-            probe = self._call(write.station, write.station.harmless_read(), None)
+            probe = self._call(write.station, write.station.harmless_read, None)
             fault = (await self._submit(probe)).fault
             if line.echo.state is None and not (fault and fault.kind is Kind.NO_RESPONSE):
                 return False

@@ -13,7 +13,7 @@ from fieldbridge.bus.trace import Trace
 from fieldbridge.config import BusConfig, Transport
 from fieldbridge.ports import Port
 from fieldbridge.protocol.exchange import Answer, Exchange, Reply
-from fieldbridge.protocol.matching import Match, Role, Sent, match
+from fieldbridge.protocol.matching import NO_MATCH, Match, Role, Sent, match
 from fieldbridge.protocol.requests import Read
 
 # USB adapters and gateways hand a frame over in pieces that can be this far apart.
@@ -21,7 +21,6 @@ _PIECE_GAP = 0.03
 _LONGEST_FRAME = 256
 # More bytes than an echo, a late answer and the answer together, even in ASCII.
 _BABBLE = 2048
-_NO_MATCH = Match((), 0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,7 +56,7 @@ class Line:
         self._make_port, self._sleeper, self._trace = make_port, sleeper, trace
         self._buffer = b""
         self._sent: Sent | None = None
-        self._match = _NO_MATCH
+        self._match = NO_MATCH
         self._transaction = 0
         self._previous: tuple[Exchange, Answer, float] | None = None
         self._true_repeats: dict[bytes, Answer] = {}
@@ -73,8 +72,7 @@ class Line:
         self._set_up(config)
 
     async def open(self) -> None:
-        self._buffer = b""
-        self.lost = None
+        self._buffer, self._match, self.lost = b"", NO_MATCH, None
         await self._port.open(self._receive, self._lose)
         self.is_open = self.lost is None
         self.heard_at = self._busy_until = self._noisy_since = time.monotonic()
@@ -106,7 +104,7 @@ class Line:
             self._transaction = self._transaction % 0xFFFF + 1
             frame = self._transaction.to_bytes(2) + frame[2:]
         self._sent = sent = Sent(exchange, len(self._buffer), self.echo.state, self._transaction)
-        self._match, self._hurried = _NO_MATCH, False
+        self._hurried = False
         self._trace.record(frame, exchange)
         self._port.send(frame)
         started = time.monotonic()
@@ -166,7 +164,7 @@ class Line:
             self.drain()
             if len(self._buffer) == before or deadline == latest:
                 break
-        return self._match if self._match.answer else self._sort(sent, final=True)
+        return self._sort(sent, final=True)
 
     def _came_damaged(self, exchange: Exchange) -> bool:
         """Whether waiting on is pointless. A write's verdict is always worth the whole wait."""
@@ -209,10 +207,11 @@ class Line:
         return Match((), 0, first.answer)
 
     def _sort(self, sent: Sent | None, *, final: bool = False) -> Match:
-        return match(self._buffer, sent, self.owed.exchanges, tcp=self.tcp, final=final)
+        late, resume = self.owed.exchanges, self._match
+        return match(self._buffer, sent, late, tcp=self.tcp, final=final, resume=resume)
 
     def _consume(self, result: Match) -> None:
-        self._buffer = self._buffer[result.used :]
+        self._buffer, self._match = self._buffer[result.used :], NO_MATCH
         for piece in result.pieces:
             self._trace.record(piece.data, piece)
         self.owed.notice(result)

@@ -199,7 +199,7 @@ class Master:
         if poll.exchange is None:
             poll.exchange = station.exchange(poll.read, tcp=self.line.tcp)
         started = time.monotonic()
-        if not (poll.urgent or poll.failures or station.away):
+        if not (poll.urgent or poll.failures or station.misses or station.away):
             for counters in (self.counters, station.counters):
                 counters.polls += 1
                 counters.late_polls += 0 < poll.interval <= started - poll.due

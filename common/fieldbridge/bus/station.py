@@ -30,6 +30,7 @@ class Poll:
     urgent: bool = False
     """Somebody is waiting for it."""
     failures: int = 0
+    answered: bool = False
     cost: float = 0
     """Seconds of line time that it takes, smoothed."""
     exchange: Exchange | None = None
@@ -65,7 +66,18 @@ class Station:
         self.stopped_at = -math.inf
         self.polls: list[Poll] = []
         self.next_poll: Poll | None = None
-        self._witness: Poll | None = None
+        points = profile.points.values() if profile else ()
+        reads = [
+            Read(point.table, point.register, point.count)
+            for point in points
+            if point.readable and not point.optional
+        ]
+        self.harmless_read = reads[0] if reads else Read(Table.HOLDING, 0, 1)
+        """A read that it is likely to answer."""
+        # Some devices ignore a read that they dislike. These tell that from being off.
+        self._spares = [
+            Poll(read, math.inf, lambda *_: None, math.inf) for read in reads[:1] + reads[1:][-1:]
+        ]
         self._dialect = DIALECTS[profile.dialect] if profile else Unknown()
 
     def exchange(self, request: Request, *, tcp: bool) -> Exchange:
@@ -85,20 +97,14 @@ class Station:
             return max(_STRANGER_TIMEOUT, 2 * known)
         return max(_SHORTEST_TIMEOUT + 2 * self.slowest, known)
 
-    def harmless_read(self) -> Read:
-        """A read that it is likely to answer."""
-        for point in self.profile.points.values() if self.profile else ():
-            if point.readable and not point.optional:
-                return Read(point.table, point.register, point.count)
-        return Read(Table.HOLDING, 0, 1)
-
     def answered(self, delay: float, poll: Poll | None) -> None:
         self.slowest = max(delay, 0.95 * (self.slowest or 0))
         self.misses = 0
-        self._witness = poll or self._witness
+        if poll:
+            poll.answered = True
         if self.away:
             self.away = None
-            for each in self.polls:
+            for each in self.polls + self._spares:
                 each.failures = 0
             self.on_presence(None)
 
@@ -114,8 +120,10 @@ class Station:
         elif urgent and self.away:
             self.next_poll = urgent
         elif self.misses >= ATTEMPTS - 1:
-            # Some devices ignore a read that they dislike, so ask for what is likeliest to work.
-            known = [self._witness] if self._witness and not self.away else []
-            self.next_poll = min(known + self.polls, key=lambda poll: poll.failures)
+            polled = {poll.read for poll in self.polls}
+            self.next_poll = min(
+                [spare for spare in self._spares if spare.read not in polled] + self.polls,
+                key=lambda poll: (poll.failures, not poll.answered),
+            )
         else:
             self.next_poll = urgent or min(self.polls, key=lambda poll: poll.due)

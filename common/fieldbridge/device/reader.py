@@ -11,14 +11,14 @@ from functools import partial
 from fieldbridge.bus import Bus, Poll, Station
 from fieldbridge.config import DeviceConfig
 from fieldbridge.device.record import Record
+from fieldbridge.device.splits import Splits
 from fieldbridge.faults import Fault, Kind
-from fieldbridge.plan import SLOW_INTERVAL, Block, Cut, plan_reads
+from fieldbridge.plan import SLOW_INTERVAL, Block, plan_reads
 from fieldbridge.profile import Point, Rate
 
 _RETRY_REFUSED = 2.0
 _RETRY_IGNORED = 10.0
 _RETRY_OPTIONAL = 60.0
-_REJOIN_AFTER = 600.0
 _NO_SUCH_BLOCK = (Kind.ILLEGAL_ADDRESS, Kind.ILLEGAL_VALUE)
 
 _Polls = dict[tuple[object, ...], Poll]
@@ -36,22 +36,20 @@ class Reader:
         self._bus, self._station, self._config, self._record = bus, station, config, record
         self._points = {name: point for name, point in points.items() if point.readable}
         self._needed: Counter[str] = Counter()
-        self._polling = self._stopped = False
+        self._polling = False
         self._replan_pending = False
         self._polled: set[str] = set()
         self._periodic: _Polls = {}
         self._asked: _Polls = {}
         self._waiters: dict[asyncio.Future[None], set[str]] = {}
-        self._cuts: set[Cut] = set()
-        self._cut_at = 0.0
-        self._failing: set[str] = set()
+        self._splits = Splits()
 
     def start_polling(self) -> None:
         self._polling = True
         self._replan()
 
     def stop(self) -> None:
-        self._polling, self._stopped = False, True
+        self._polling = False
         self._periodic, self._asked, self._polled = {}, {}, set()
         self._answer(self._points)
 
@@ -83,7 +81,7 @@ class Reader:
             self._start_over()
 
     def _report(self, block: Block, poll: Poll, result: bytes | Fault) -> None:
-        if self._stopped:
+        if poll not in self._station.polls:  # it was on the wire while the plan changed
             return
         if isinstance(result, Fault):
             self._failed(block, poll, result)
@@ -92,30 +90,20 @@ class Reader:
         if self._waiters:
             self._answer(point.name for point in block.points)
             self._replan_asked()
-        recovered = self._failing and any(point.name in self._failing for point in block.points)
-        overdue = (
-            self._cuts and not self._failing and time.monotonic() > self._cut_at + _REJOIN_AFTER
-        )
-        if recovered:
-            self._failing -= {point.name for point in block.points}
-        if self._cuts and (recovered or overdue):
+        if self._splits.succeeded(block):
             self._start_over()
 
     def _failed(self, block: Block, poll: Poll, fault: Fault) -> None:
         now = time.monotonic()
         ignored = fault.code is None or fault.kind is Kind.NO_RESPONSE
-        optional = [point.optional for point in block.points]
-        if (ignored or fault.kind in _NO_SUCH_BLOCK or any(optional)) and (cut := block.middle()):
-            # One register that this model lacks must not cost the others: halve until it is alone.
-            if ignored:
+        if self._splits.split(block, fault):
+            # Finding a missing register takes no time to speak of. Anything else may take a while.
+            if fault.kind not in _NO_SUCH_BLOCK:
                 self._record.read_failed(block.points, fault, alarm=False)
-            self._cuts.add(cut)
-            self._cut_at = now
             self._replan()
             return
 
-        self._failing |= {point.name for point in block.points}
-        if all(optional):
+        if all(point.optional for point in block.points):
             poll.due = now + _RETRY_OPTIONAL
         elif ignored:
             poll.due = now + _RETRY_IGNORED
@@ -125,7 +113,10 @@ class Reader:
             poll.due = min(poll.due, now + _RETRY_REFUSED)
         self._record.read_failed(block.points, fault)
         self._answer(point.name for point in block.points)
-        self._replan_asked()
+        if self._splits.failed(block, fault, self._polled):
+            self._replan()
+        else:
+            self._replan_asked()
 
     def _answer(self, names: Iterable[str]) -> None:
         answered = set(names)
@@ -137,8 +128,7 @@ class Reader:
                     waiter.set_result(None)
 
     def _start_over(self) -> None:
-        self._cuts.clear()
-        self._failing.clear()
+        self._splits = Splits()
         self._periodic = {}
         self._replan()
 
@@ -167,7 +157,6 @@ class Reader:
         dropped, self._polled = self._polled - polled, polled
         self._replan_asked()
         if dropped:
-            self._failing -= dropped
             self._record.forget(self._points[name] for name in dropped)
 
     def _wanted(self) -> list[Point]:
@@ -202,7 +191,7 @@ class Reader:
     ) -> _Polls:
         """A poll for each block. One that is unchanged keeps its place in the schedule."""
         polls: _Polls = {}
-        for block in plan_reads(self._config.profile, points, self._cuts):
+        for block in plan_reads(self._config.profile, points, self._splits.cuts):
             key = (interval, *(point.name for point in block.points))
             report = partial(self._report, block)
             polls[key] = before.get(key) or Poll(block.read, interval, report, due, urgent)

@@ -111,7 +111,7 @@ class Record:
 
     def acknowledge(self, key: str | None) -> None:
         self._alarms.acknowledge(key)
-        self._publish()
+        self._publish(acknowledging=True)
 
     def _assume(self, request: Write, now: datetime, *, known: bool) -> None:
         """Update every write-only point that shares the registers, as with an action's word."""
@@ -145,7 +145,7 @@ class Record:
         if new.value != old.value or new.quality is not old.quality or new.fault != old.fault:
             self._readings[name] = self._changed[name] = new
 
-    def _publish(self, *, status: bool = True) -> None:
+    def _publish(self, *, status: bool = True, acknowledging: bool = False) -> None:
         readings, self._changed = self._changed, {}
         before = self.status
         if status:
@@ -157,6 +157,8 @@ class Record:
         old, new = ({alarm.key: alarm for alarm in s.alarms} for s in (before, self.status))
         began = tuple(alarm for key, alarm in new.items() if key not in old)
         ended = tuple(alarm for key, alarm in old.items() if key not in new)
+        if acknowledging:
+            ended = tuple(replace(alarm, acknowledged=True) for alarm in ended)
         # The bus reports a line that is down, once for all of its devices.
         for alarm in ended:
             if alarm.kind != Kind.LINE_DOWN:

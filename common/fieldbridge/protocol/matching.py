@@ -70,6 +70,11 @@ class Match:
         return self.has(Role.WRONG) or sum(map(len, noise)) > _GLITCH
 
 
+NO_MATCH = Match((), 0)
+_NOTHING = Piece(Role.NOISE, b"")
+_ECHOES = (Role.ECHO, Role.ECHO_OR_ANSWER)
+
+
 def match(
     data: bytes,
     sent: Sent | None,
@@ -77,15 +82,21 @@ def match(
     *,
     tcp: bool = False,
     final: bool = False,
+    resume: Match = NO_MATCH,
 ) -> Match:
     """Sort the bytes into pieces, up to the answer.
 
     `late` are earlier requests whose answers may still come. `final` says that no more bytes will.
+    `resume` is the result for the first part of the same bytes, and only saves work.
     """
-    pieces: list[Piece] = []
+    if resume.answer:
+        return resume
+    pieces = list(resume.pieces)
     piece_at = _tcp_piece if tcp else _piece
-    at = noise_from = 0
-    echoed = False
+    at = noise_from = resume.used
+    if pieces and pieces[-1].role is Role.NOISE:
+        noise_from -= len(pieces.pop().data)
+    echoed = any(piece.role in _ECHOES for piece in pieces)
     while at < len(data):
         piece = piece_at(data, at, sent if sent and at >= sent.at else None, late, echoed, final)
         if piece is None:
@@ -99,13 +110,10 @@ def match(
         at = noise_from = at + len(piece.data)
         if piece.role is Role.ANSWER:
             return Match(tuple(pieces), at, piece.answer)
-        echoed = echoed or piece.role in (Role.ECHO, Role.ECHO_OR_ANSWER)
+        echoed = echoed or piece.role in _ECHOES
     if noise_from < at:
         pieces.append(Piece(Role.NOISE, data[noise_from:at]))
     return Match(tuple(pieces), at)
-
-
-_NOTHING = Piece(Role.NOISE, b"")
 
 
 def _piece(
@@ -150,6 +158,8 @@ def _tcp_piece(
     end = at + 6 + data[at + 5]
     if len(data) < end:
         return Piece(Role.NOISE, data[at:]) if final else None
+    if len(data) > end and (cut := _cut_short(data, at, end, sent, late)):
+        return Piece(Role.NOISE, data[at:cut])
     frame = data[at:end]
     if sent and int.from_bytes(frame[:2]) != sent.transaction:
         sent = None
@@ -158,3 +168,20 @@ def _tcp_piece(
     if piece is None or piece is _NOTHING:
         return Piece(Role.WRONG if sent else Role.LATE, frame)
     return Piece(piece.role, frame, piece.exchange, piece.answer)
+
+
+def _cut_short(
+    data: bytes, start: int, end: int, sent: Sent | None, late: Sequence[Exchange]
+) -> int | None:
+    """Where an expected frame begins inside this one and runs past its end, if one does.
+
+    Modbus TCP has no checksum, so the rest of a frame that a gateway broke off would otherwise be
+    filled up from the next.
+    """
+    expected = [*late, sent.exchange] if sent else late
+    for at in range(start + 1, end):
+        for exchange in expected:
+            answer, length = exchange.answer_at(b"\0\0" + data[at + 2 :], 0, final=True)
+            if answer and at + length > end:
+                return at
+    return None

@@ -1,0 +1,32 @@
+import logging
+
+import pytest
+
+try:
+    from hypothesis import HealthCheck, settings
+except ImportError:  # Home Assistant's tests run without it
+    pass
+else:
+    settings.register_profile(
+        "seeded",
+        derandomize=True,
+        database=None,
+        deadline=None,
+        suppress_health_check=[HealthCheck.too_slow],
+    )
+    settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def swallowed_errors():
+    """The bus outlives an error in itself or in a subscriber, which would hide it from a test."""
+    errors = []
+    handler = logging.Handler(logging.ERROR)
+    handler.emit = errors.append
+    loggers = [logging.getLogger(name) for name in ("fieldbridge.bus", "fieldbridge.listeners")]
+    for logger in loggers:
+        logger.addHandler(handler)
+    yield errors
+    for logger in loggers:
+        logger.removeHandler(handler)
+    assert not [handler.format(error) for error in errors]

@@ -1,0 +1,62 @@
+"""A clock that jumps ahead whenever the event loop has nothing to do.
+
+Bytes still travel through real pseudo-terminals and sockets, but timeouts and intervals cost no
+waiting, and a loaded machine cannot change what happens in which order.
+"""
+
+import asyncio
+import fcntl
+import select
+import time
+from contextlib import contextmanager
+from unittest.mock import patch
+
+_TURN = 1e-5
+_SIOCOUTQNSD = 0x894B
+
+
+def _has_unsent(descriptor):
+    """The kernel paces TCP by the real clock, so a jump could overtake bytes that it holds."""
+    try:
+        return any(fcntl.ioctl(descriptor, _SIOCOUTQNSD, bytes(4)))
+    except OSError:
+        return False
+
+
+@contextmanager
+def virtual_time():
+    loop = asyncio.get_running_loop()
+    selector, real_select = loop._selector, loop._selector.select
+    real_run = loop.run_in_executor
+    now = time.monotonic()
+    threads = set()
+
+    def run_in_executor(*arguments):
+        future = real_run(*arguments)
+        threads.add(future)
+        future.add_done_callback(threads.discard)
+        return future
+
+    def jump(timeout):
+        nonlocal now
+        now += _TURN
+        # Unlike epoll, this makes a terminal hand over the bytes that it still has in transit.
+        terminals = select.poll()
+        for key in selector.get_map().values():
+            terminals.register(key.fd, select.POLLIN)
+        terminals.poll(0)
+        if timeout is None or (threads and timeout):
+            return real_select(None)
+        events = real_select(0)
+        if not events and timeout:
+            if any(_has_unsent(key.fd) for key in selector.get_map().values()):
+                return real_select(0.001)
+            now += timeout
+        return events
+
+    with (
+        patch.object(time, "monotonic", lambda: now),
+        patch.object(selector, "select", jump),
+        patch.object(loop, "run_in_executor", run_in_executor),
+    ):
+        yield
