@@ -101,3 +101,14 @@ def run_command(arguments: Sequence[str]) -> None:
             raise
         tell(f"internal error: {error!r}; please report it, with the output of PYTHONDEVMODE=1")
         sys.exit(FAILED)
+    finally:
+        _drop_unwritable_output()
+
+
+def _drop_unwritable_output() -> None:
+    """Python would try it again as it exits, complain, and change the exit status to 120."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

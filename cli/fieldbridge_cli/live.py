@@ -17,7 +17,7 @@ from fieldbridge_cli.values import reading_text
 _REDRAW = 0.5
 _LOAD_EVERY = 10.0
 _OVERVIEW_POINTS = 6
-_VALUE_WIDTH = 13
+_VALUE_WIDTH = 12
 _STATES = {None: "waiting", True: "online", False: "offline"}
 
 

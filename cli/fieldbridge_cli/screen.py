@@ -85,7 +85,7 @@ class Screen:
         self._body = list(islice(body, size.lines))
         lines = self._body.copy()
         if len(lines) > room:
-            lines[room - 1 :] = [Line("… more than fits in this window", Style.FAINT)]
+            lines[room - 1 :] = [Line("… more in a larger window, or through | cat", Style.FAINT)]
         lines += [Line()] * (room - len(lines)) + footer
 
         text = "" if self._drawn else f"\x1b[2J\x1b[{len(lines) + 1};1H{self._prompt}"

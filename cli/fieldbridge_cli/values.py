@@ -25,8 +25,6 @@ def reading_text(point: Point, reading: Reading) -> str:
 
 async def write_text(device: Device, name: str, text: str | None) -> None:
     """Write what a person typed. The device says what is wrong with a point that takes no value."""
-    point = device.points.get(name.lower())
-    takes_value = point and point.writable and not point.is_action
-    await device.write(
-        name, parse(point, text) if point and takes_value and text is not None else text
-    )
+    point = device.point(name)
+    takes_value = point.writable and not point.is_action
+    await device.write(name, parse(point, text) if takes_value and text is not None else text)

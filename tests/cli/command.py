@@ -5,7 +5,7 @@ import os
 import re
 import signal
 import sys
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 
 from tests.support import until
@@ -112,3 +112,13 @@ async def on_terminal(*arguments):
             yield running
         finally:
             transport.close()
+
+
+@contextmanager
+def closed_pipe():
+    reading, writing = os.pipe()
+    os.close(reading)
+    try:
+        yield writing
+    finally:
+        os.close(writing)

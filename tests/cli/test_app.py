@@ -1,11 +1,10 @@
 import json
-import os
 
 import pytest
 
 from fieldbridge import __version__
 from fieldbridge_cli.app import COMMANDS
-from tests.cli.command import run, start
+from tests.cli.command import closed_pipe, run, start
 from tests.cli.sites import write_site
 from tests.common.commissioning.line import CURRENT, PROFILES, device
 
@@ -89,8 +88,14 @@ async def test_schema_prints_json():
 
 
 async def test_a_closed_pipe_ends_a_command_quietly():
-    reading, writing = os.pipe()
-    os.close(reading)
-    async with start("profiles", stdout=writing) as running:
-        os.close(writing)
-        assert (await running.ended()).err == ""
+    with closed_pipe() as pipe:
+        async with start("profiles", stdout=pipe) as running:
+            assert (await running.ended()).err == ""
+
+
+async def test_a_lost_reader_of_the_messages_does_not_change_the_exit_status(tmp_path):
+    site = write_site(tmp_path, "sim://", [device(CURRENT, 1, "feed")])
+    with closed_pipe() as pipe:
+        async with start("read", site, "feed", "model", "--trace", stderr=pipe) as running:
+            ended = await running.ended()
+    assert (ended.status, ended.out.split()) == (0, ["model", "CTS3"])

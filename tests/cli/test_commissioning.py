@@ -1,10 +1,11 @@
 import json
+from pathlib import Path
 
 import pytest
 
 from fieldbridge.files import load_profile, load_site
 from tests.cli.command import on_terminal, run, start
-from tests.cli.sites import site_for
+from tests.cli.sites import site_for, write_site
 from tests.common.commissioning.line import CURRENT, GRIPPER, ROTARY, SENSOR, Line, device, url_of
 
 QUICK = ("--timeout", "0.15")
@@ -16,10 +17,11 @@ async def test_scan_finds_devices_at_their_own_baud_rates_and_only_reads():
     for each, rate in zip(line.devices.values(), (115200, 9600, 38400), strict=True):
         each.tune(rate)
     async with url_of(line) as url:
-        ended = await run("scan", url, "--addresses", "1-2", "--json", *QUICK)
+        rates = "115200,38400,9600"
+        ended = await run("scan", url, "--addresses", "1-2", "--baudrate", rates, "--json", *QUICK)
     assert json.loads(ended.out) == [
-        {"address": 1, "baudrate": 9600, "framing": "rtu", "profile": CURRENT},
         {"address": 1, "baudrate": 115200, "framing": "rtu", "profile": ROTARY},
+        {"address": 1, "baudrate": 9600, "framing": "rtu", "profile": CURRENT},
         {"address": 2, "baudrate": 38400, "framing": "rtu", "profile": SENSOR},
     ]
     assert (ended.status, line.writes) == (0, [])
@@ -75,12 +77,38 @@ async def test_on_a_terminal_scan_shows_the_time_left_and_asks_for_a_required_op
 
 async def test_scan_recognises_a_users_profile_and_the_site_finds_its_file(tmp_path):
     (tmp_path / "my profiles").mkdir()
+    (tmp_path / "my profiles" / "broken.yaml").write_text("points: 7")
     path = tmp_path / "my profiles" / "Zähler #1.yaml"
     path.write_text("points: {volts: {register: 0}}\nfingerprint: [{register: 9, values: [77]}]\n")
     site = tmp_path / "site.yaml"
     async with url_of(Line(device(load_profile(path), 2))) as url:
         await run("scan", url, "--addresses", "2", "--profile", path.parent, "-o", site, *AT_9600)
     assert load_site(site).buses[0].devices[0].profile.name == "Zähler #1"
+
+
+async def test_a_device_at_other_line_settings_is_a_comment_in_a_site_that_is_valid(tmp_path):
+    line = Line(device(SENSOR, 2), device(GRIPPER, 2))
+    for each, rate in zip(line.devices.values(), (9600, 4800), strict=True):
+        each.tune(rate)
+    site = tmp_path / "site.yaml"
+    async with url_of(line) as url:
+        await run("scan", url, "--addresses", "2", "--baudrate", "9600,4800", "-o", site, *QUICK)
+    assert [each.profile.name for each in load_site(site).buses[0].devices] == [SENSOR]
+    assert "# Found at 4800 baud" in site.read_text()
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "scan sim:// --addresses 2 --baudrate 9600",
+        "registers sim:// 2 17",
+        "configure SITE feed --address 9 -y",
+    ],
+)
+async def test_commissioning_commands_trace_their_frames(tmp_path, words):
+    site = write_site(tmp_path, "sim://", [device(CURRENT, 2, "feed")])
+    ended = await run(*(site if word == "SITE" else word for word in words.split()), "--trace")
+    assert (ended.status, "> 02 03" in ended.err, "< 02 03" in ended.err) == (0, True, True)
 
 
 async def test_scan_overwrites_nothing(tmp_path):
@@ -146,4 +174,5 @@ async def test_registers_shows_a_float_in_its_word_order_and_which_registers_are
         partly = await run("registers", url, 4, 17, 2, "--table", "input")
     (row,) = (each for each in whole.out.splitlines() if "230.5" in each)
     assert (whole.status, row.split()[:2]) == (0, ["16-17", "low_first"])
+    assert whole.out in (Path(__file__).parents[2] / "docs/commissioning.md").read_text()
     assert (partly.status, "4366" in partly.out, "refused (02)" in partly.out) == (1, True, True)

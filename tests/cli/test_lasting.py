@@ -7,9 +7,10 @@ import socket
 
 import pytest
 from asyncua import Client
+from asyncua.ua.uaerrors import BadUserAccessDenied
 
 from fieldbridge.files import demo_site
-from tests.cli.command import on_terminal, run, start
+from tests.cli.command import closed_pipe, on_terminal, run, start
 from tests.cli.sites import site_for, write_site
 from tests.common.commissioning.line import CURRENT, Line, device
 
@@ -45,10 +46,13 @@ async def test_a_port_in_use_gets_one_line(command):
     assert "in use" in ended.err
 
 
-async def test_serve_logs_a_lasting_fault_once_each_way_and_holds_its_port(tmp_path):
+async def test_serve_logs_a_write_and_a_lasting_fault_once_each_way_and_holds_its_port(tmp_path):
     line = Line(device(CURRENT, 1, "feed"))
     async with site_for(line, tmp_path) as site, start("serve", site) as running:
-        await running.sees(ENDPOINT)
+        async with Client((await running.sees(ENDPOINT))[0]) as client:
+            with pytest.raises(BadUserAccessDenied):
+                await client.get_node("ns=3;s=feed.filter_cutoff").write_value(5.0)
+        await running.sees("filter_cutoff")
         second = await run("read", site, "feed")
         assert (second.status, "in use" in second.err) == (1, True)
         line.at(1).inject(4, "current")
@@ -71,12 +75,10 @@ async def test_watch_prints_values_alarms_and_load(tmp_path):
 
 
 async def test_watch_ends_when_its_reader_does(tmp_path):
-    reading, writing = os.pipe()
-    os.close(reading)
     site = write_site(tmp_path, "sim://", [device(CURRENT, 1)])
-    async with start("watch", site, stdout=writing) as running:
-        os.close(writing)
-        assert (await running.ended()).err == ""
+    with closed_pipe() as pipe:
+        async with start("watch", site, stdout=pipe) as running:
+            assert (await running.ended()).err == ""
 
 
 @pytest.mark.parametrize("words", ["", "--port 0", "--port 0 --rtu"])

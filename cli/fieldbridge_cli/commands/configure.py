@@ -9,9 +9,10 @@ from fieldbridge.commissioning import (
     Reason,
     Result,
     apply_change,
+    behind_gateway,
     plan_change,
 )
-from fieldbridge.config import BusConfig, Transport
+from fieldbridge.config import BusConfig
 from fieldbridge.files import bus_config, load_site
 from fieldbridge_cli.errors import BadInputError, FailedError
 from fieldbridge_cli.lines import find_device, open_bus
@@ -96,5 +97,5 @@ def _report(result: Result, plan: Plan, site: Path, bus: BusConfig) -> None:
         show(f'In {site}, give device "{name}"  address: {changes.pop("address")}')
     for key, value in changes.items():
         show(f'In {site}, give bus "{bus.name}"  {key}: {value}')
-    if changes and bus.transport in (Transport.TCP, Transport.RTU_OVER_TCP):
+    if changes and behind_gateway(bus):
         show("Set the gateway's serial side the same way.")

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
-from fieldbridge.commissioning import Find, Pass, plan_passes, search
+from fieldbridge.commissioning import Find, Pass, behind_gateway, plan_passes, search
 from fieldbridge.config import BusConfig, Transport
-from fieldbridge.faults import FieldbridgeError
+from fieldbridge.faults import ConfigError, FieldbridgeError
 from fieldbridge.files import builtin_profiles, bus_config, load_profile
 from fieldbridge.profile import Framing, Parity, Profile
 from fieldbridge_cli.draft import check_new_file, write_site
@@ -20,7 +20,6 @@ from fieldbridge_cli.output import count, is_terminal, show, show_json, tell
 from fieldbridge_cli.parameters import AsJson, Timeout, Trace, Url, whole_number
 from fieldbridge_cli.running import run
 
-_GATEWAYS = (Transport.TCP, Transport.RTU_OVER_TCP)
 _GARBLED_MEANS_NOISE = 5
 
 Advance = Callable[[Pass, float], None]
@@ -60,8 +59,8 @@ def scan(
     rates = [bus_config(url, baudrate=each).baudrate for each in _words(baudrate)]
     parities = [bus_config(url, parity=each).parity for each in _words(parity, Parity)]
     framings = [_framing(each) for each in _words(framing, Framing)]
-    rate_is_known = bool(rates) or line.transport not in _GATEWAYS
-    if line.transport in _GATEWAYS:
+    rate_is_known = bool(rates) or not behind_gateway(line)
+    if behind_gateway(line):
         if len(rates) > 1 or len(parities) > 1:
             raise BadInputError("a gateway has its own baud rate and parity, so only one is tried")
         rates, parities = rates or [line.baudrate], parities or [line.parity]
@@ -69,7 +68,7 @@ def scan(
         if Framing.ASCII in framings:
             raise BadInputError("Modbus TCP has no ASCII framing; for raw frames use rtu+tcp://")
         framings = [Framing.RTU]
-    own = {path: load_profile(path) for path in _profile_files(profile or [])}
+    own = dict(_own_profiles(profile or []))
     profiles = builtin_profiles() | {each.name: each for each in own.values()}
     passes = plan_passes(profiles.values(), _addresses(addresses), rates, parities, framings)
     if output:
@@ -146,7 +145,7 @@ class _Survey:
         rates = len({each.baudrate for each in passes})
         with_parity = {(each.baudrate, each.parity) for each in passes}
         with_framing = {(each.baudrate, each.framing) for each in passes}
-        if line.transport not in _GATEWAYS and len(with_parity) < rates * len(Parity):
+        if not behind_gateway(line) and len(with_parity) < rates * len(Parity):
             untried.append("--parity all")
         if line.transport is not Transport.TCP and len(with_framing) < rates * len(Framing):
             untried.append("--framing all")
@@ -227,11 +226,13 @@ def _addresses(text: str) -> list[int]:
     return list(dict.fromkeys(addresses))
 
 
-def _profile_files(paths: list[Path]) -> Iterator[Path]:
+def _own_profiles(paths: list[Path]) -> Iterator[tuple[Path, Profile]]:
     for path in paths:
-        if path.is_dir():
-            yield from sorted(
-                each for each in path.iterdir() if each.suffix.lower() in (".yaml", ".yml")
-            )
-        else:
-            yield path
+        if not path.is_dir():
+            yield path, load_profile(path)
+            continue
+        for file in sorted([*path.glob("*.yaml"), *path.glob("*.yml")]):
+            try:
+                yield file, load_profile(file)
+            except ConfigError as error:  # a site file, as likely as not
+                tell(f"warning: left out, as it is no valid profile: {error.problems[0]}")

@@ -5,8 +5,8 @@ from fieldbridge.commissioning.errors import CommissioningError, Reason
 from fieldbridge.commissioning.fingerprints import Verdict, matches
 from fieldbridge.commissioning.passes import Pass, plan_passes
 from fieldbridge.commissioning.planning import Plan, plan_change
-from fieldbridge.commissioning.searching import Find, Progress, identify, search
-from fieldbridge.commissioning.settings import Settings, choices
+from fieldbridge.commissioning.searching import Find, Progress, search
+from fieldbridge.commissioning.settings import Settings, behind_gateway, choices
 
 __all__ = [
     "CommissioningError",
@@ -19,8 +19,8 @@ __all__ = [
     "Settings",
     "Verdict",
     "apply_change",
+    "behind_gateway",
     "choices",
-    "identify",
     "matches",
     "plan_change",
     "plan_passes",

@@ -74,7 +74,7 @@ class _Move:
         start = self.place
         answer = await self._locate(read)
         if answer is None:
-            self.out_of_reach = behind_gateway(self._bus) and self._stored.line != start.line
+            self.out_of_reach = behind_gateway(self._bus.config) and self._stored.line != start.line
             if not (self.out_of_reach and acknowledged):
                 raise CommissioningError(Reason.UNCONFIRMED, "it has not answered since the write")
         elif step.reads_back and answer != write.data:
@@ -135,7 +135,7 @@ class _Move:
         """Where it may be, the likeliest first. The address and the line may change apart."""
         old, new = self.place, self._stored
         readdressed = old.but({"address": new.address})
-        if behind_gateway(self._bus):
+        if behind_gateway(self._bus.config):
             new = readdressed
         ends = [old, new] if self._profile.commissioning.power_cycle else [new, old]
         return list(dict.fromkeys([*ends, readdressed]))

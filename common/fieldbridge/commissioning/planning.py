@@ -84,7 +84,7 @@ async def plan_change(
     registers = await inspect(bus, device)
     stored = _stored(profile, registers)
     before = Settings.of(bus.config, device.address)
-    if behind_gateway(bus):
+    if behind_gateway(bus.config):
         # The site does not know a gateway's serial settings, but the device does.
         before = before.but({key: value for key, value in stored.items() if key != "address"})
     steps = _reset_steps(profile) if factory_reset else _steps(profile, asked, before, registers)
@@ -194,7 +194,7 @@ def _reset_steps(profile: Profile) -> tuple[Step, ...]:
 
 
 def _check_reach(bus: Bus, plan: Plan) -> None:
-    if not behind_gateway(bus) or plan.device.profile.commissioning.power_cycle:
+    if not behind_gateway(bus.config) or plan.device.profile.commissioning.power_cycle:
         return
     cut = any(plan.before.but(step.changes).line != plan.before.line for step in plan.steps[:-1])
     if cut or (plan.after.line != plan.before.line and plan.device.profile.commissioning.save):
@@ -215,7 +215,7 @@ async def _check_vacant(bus: Bus, plan: Plan) -> None:
                 Reason.ADDRESS_TAKEN, f'address {address} belongs to "{other.name}"'
             )
     places = [plan.before.but({"address": address})] if moves else []
-    if plan.after.line != plan.before.line and not behind_gateway(bus):
+    if plan.after.line != plan.before.line and not behind_gateway(bus.config):
         places.append(plan.after)
     for place in places:
         async with tuned(bus, place):
@@ -264,7 +264,7 @@ def _summary(
     if commissioning.power_cycle:
         lines.append("It takes effect after a power cycle.")
     if after.line != before.line:
-        if behind_gateway(bus):
+        if behind_gateway(bus.config):
             lines.append("The device is then out of reach until the gateway is set the same way.")
         if others := [other.name for other in bus.config.devices if other.name != device.name]:
             lines.append(f"The other devices keep the old line settings: {', '.join(others)}.")

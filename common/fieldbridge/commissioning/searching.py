@@ -18,6 +18,7 @@ from fieldbridge.commissioning.probe import (
     stray_bytes,
 )
 from fieldbridge.config import Transport
+from fieldbridge.faults import Fault
 from fieldbridge.profile import Framing, Parity, Profile
 from fieldbridge.protocol.requests import Read
 
@@ -25,6 +26,8 @@ _GLANCE = 0.06
 """Seconds given to each address at first. A slower device is heard later, and asked again."""
 _SHORT_SWEEP = 2.0
 """A few addresses share this many seconds, so that one alone gets the whole timeout."""
+_GATEWAY_PATIENCE = 4
+"""How many of our timeouts a Modbus TCP gateway may take to report that nothing answered."""
 _KNOCKS_APART = 20
 """An address rests after an unanswered read, so others are asked before it is again."""
 
@@ -67,14 +70,6 @@ class _Knock:
         return self.unanswered_at is not None and (self.doubtful or self.probe.station.heard_late)
 
 
-async def identify(
-    bus: Bus, address: int, framing: Framing, profiles: Iterable[Profile]
-) -> Find | None:
-    """What is at one address, or None if nothing answers there."""
-    profiles = tuple(profiles)
-    return await _examine(Probe(bus, address, framing, profiles), ANY_READ, profiles)
-
-
 async def search(
     bus: Bus,
     profiles: Iterable[Profile],
@@ -103,6 +98,7 @@ class _Sweep:
         framings: Iterable[Framing],
     ) -> None:
         self._bus = bus
+        self._timeout = timeout = bus.config.timeout
         self._profiles = profiles
         self._found: set[tuple[int, Framing]] = set()
         self.knocks = [
@@ -110,16 +106,20 @@ class _Sweep:
             for framing in framings
             for address, read in _reads(profiles, addresses, framing)
         ]
-        self._glance = bus.config.timeout
-        # A Modbus TCP gateway holds its line until its own timeout, and would fall ever behind.
-        if bus.config.transport is not Transport.TCP and self.knocks:
-            self._glance = min(self._glance, max(_GLANCE, _SHORT_SWEEP / len(self.knocks)))
+        self._glance = min(timeout, max(_GLANCE, _SHORT_SWEEP / max(len(self.knocks), 1)))
+        if bus.config.transport is Transport.TCP:
+            # A gateway holds its line until its own timeout. Asked sooner, it would fall behind.
+            self._glance = _GATEWAY_PATIENCE * timeout
 
     async def try_quickly(self, knock: _Knock) -> Find | None:
         if knock.place in self._found:
             return None
-        if is_silence(await knock.probe.once(knock.read, self._glance)):
+        answer = await knock.probe.once(knock.read, self._glance)
+        if is_silence(answer):
             knock.unanswered_at = time.monotonic()
+            if isinstance(answer, Fault) and answer.code is None:
+                # No gateway reports the silence, so waiting for that gains nothing.
+                self._glance = min(self._glance, self._timeout)
             return None
         return await self._look_closely(knock)
 
@@ -134,7 +134,7 @@ class _Sweep:
     async def wait_for_stragglers(self) -> None:
         """Until a reply to the last unanswered read could no longer be told from noise."""
         if unanswered := [each.unanswered_at for each in self.knocks if each.unanswered_at]:
-            patience = 2 * self._bus.config.timeout - self._glance
+            patience = 2 * self._timeout - self._glance
             await asyncio.sleep(max(unanswered) + patience - time.monotonic())
 
     async def _look_closely(self, knock: _Knock) -> Find | None:
@@ -149,15 +149,15 @@ class _Sweep:
         if (knock.probe.garbled or probe.garbled) and not (find and find.garbled):
             # Stray bytes may be all that is left of a slow reply that ran into a later request.
             for each in self.knocks:
-                if each.unanswered_at and began - each.unanswered_at < self._bus.config.timeout:
+                if each.unanswered_at and began - each.unanswered_at < self._timeout:
                     each.doubtful = True
         return find
 
     async def _rule_out_noise(self) -> None:
         """On a line that is never quiet, every address would seem to have two devices."""
-        await asyncio.sleep(self._bus.config.timeout)
+        await asyncio.sleep(self._timeout)
         with stray_bytes(self._bus) as strays:
-            await asyncio.sleep(2 * self._bus.config.timeout)
+            await asyncio.sleep(2 * self._timeout)
         if len(strays) > GLITCH:
             raise CommissioningError(
                 Reason.GARBLED,

@@ -85,14 +85,15 @@ def store_in(word: int, field: Field, value: Value) -> int:
     return word & ~(extract(0xFFFF, field.bits) << low) | number << low
 
 
-def behind_gateway(bus: Bus) -> bool:
-    return bus.config.transport in (Transport.TCP, Transport.RTU_OVER_TCP)
+def behind_gateway(bus: BusConfig) -> bool:
+    """Whether the line's serial settings are a gateway's, and not ours to choose."""
+    return bus.transport in (Transport.TCP, Transport.RTU_OVER_TCP)
 
 
 @asynccontextmanager
 async def tuned(bus: Bus, settings: Settings) -> AsyncIterator[None]:
     """Run the line at these settings for a while. A gateway's are out of our reach."""
-    if behind_gateway(bus) or settings == Settings.of(bus.config, settings.address):
+    if behind_gateway(bus.config) or settings == Settings.of(bus.config, settings.address):
         yield
         return
     baudrate, parity, stopbits = settings.line

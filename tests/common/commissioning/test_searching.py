@@ -1,4 +1,5 @@
 import asyncio
+import time
 from contextlib import closing, suppress
 from dataclasses import replace
 
@@ -9,15 +10,15 @@ from fieldbridge.commissioning import (
     Find,
     Reason,
     Verdict,
-    identify,
     matches,
     plan_passes,
     search,
 )
+from fieldbridge.config import SiteConfig
 from fieldbridge.files import bus_config, load_profile
 from fieldbridge.profile import Framing, Parity
 from fieldbridge.simulator import Reply
-from fieldbridge.site import make_bus
+from fieldbridge.site import Site, make_bus
 from tests.common.commissioning.line import (
     CURRENT,
     GRIPPER,
@@ -29,6 +30,7 @@ from tests.common.commissioning.line import (
     delayed,
     device,
     reply_with,
+    url_of,
 )
 
 
@@ -42,7 +44,8 @@ async def models(bus, addresses, **keys):
 
 
 async def model_at(bus, address, profiles=()):
-    return (await identify(bus, address, Framing.RTU, [*PROFILES.values(), *profiles])).profile
+    (find,) = await finds(bus, [address], profiles=profiles)
+    return find.profile
 
 
 @pytest.mark.parametrize("over", ["serial", "rtu+tcp", "tcp"])
@@ -130,6 +133,32 @@ async def test_a_gateway_that_answers_for_an_absent_device_is_no_device():
     line.trouble = lambda request, _: reply_with(request, b"\x83\x0b")
     async with bus_to(line, "tcp") as bus:
         assert await models(bus, [2, 3]) == []
+
+
+async def test_a_gateway_with_a_longer_timeout_than_ours_hides_no_device():
+    line = Line(device(CURRENT, 6))
+    free_at = 0
+
+    def one_at_a_time(request, reply):
+        nonlocal free_at
+        now = time.monotonic()
+        free_at = max(free_at, now) + (0 if reply else 0.35)
+        return replace(reply or reply_with(request, b"\x83\x0b"), delay=free_at - now)
+
+    line.trouble = one_at_a_time
+    async with bus_to(line, "tcp") as bus:
+        assert await models(bus, range(2, 7)) == [(6, CURRENT)]
+
+
+async def test_a_search_runs_beside_the_polls():
+    line = Line(device(CURRENT, 2, "feed", poll_interval=0), device(SENSOR, 4))
+    async with url_of(line) as url:
+        bus = bus_config(url, timeout=0.2, devices=[line.at(2).config])
+        async with Site(SiteConfig(buses=(bus,))) as site:
+            assert await models(site.buses["bus1"], [3, 4, 5]) == [(4, SENSOR)]
+            assert site.device("feed").status.alarms == ()
+    asked = [request.address for request in line.requests]
+    assert 2 in asked[asked.index(3) : asked.index(5)]
 
 
 async def test_two_devices_on_one_address_are_reported_as_garbled_and_not_guessed():
