@@ -5,7 +5,7 @@ from fieldbridge.commissioning.errors import CommissioningError, Reason
 from fieldbridge.commissioning.fingerprints import Verdict, matches
 from fieldbridge.commissioning.passes import Pass, plan_passes
 from fieldbridge.commissioning.planning import Plan, plan_change
-from fieldbridge.commissioning.searching import Find, Progress, search
+from fieldbridge.commissioning.searching import Find, Progress, identify, search
 from fieldbridge.commissioning.settings import Settings, behind_gateway, choices
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "apply_change",
     "behind_gateway",
     "choices",
+    "identify",
     "matches",
     "plan_change",
     "plan_passes",

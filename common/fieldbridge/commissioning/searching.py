@@ -70,6 +70,14 @@ class _Knock:
         return self.unanswered_at is not None and (self.doubtful or self.probe.station.heard_late)
 
 
+async def identify(
+    bus: Bus, address: int, framing: Framing, profiles: Iterable[Profile]
+) -> Find | None:
+    """What is at one address, or None if nothing answers there."""
+    profiles = tuple(profiles)
+    return await _examine(Probe(bus, address, framing, profiles), ANY_READ, profiles)
+
+
 async def search(
     bus: Bus,
     profiles: Iterable[Profile],
