@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from unicodedata import normalize
 
 from fieldbridge.bus import Bus, Station
 from fieldbridge.bus.master import CLOSED
@@ -81,9 +82,10 @@ class Device:
         return self._record.reading(point.name)
 
     def point(self, name: str) -> Point:
-        if point := self.points.get(name) or self.points.get(name.lower()):
+        name = self._spelt(name)
+        if point := self.points.get(name):
             return point
-        if name.lower() in self.profile.points:
+        if name in self.profile.points:
             raise UnknownNameError(self._locked(name))
         raise UnknownNameError(
             f'device "{self.name}" has no point "{name}"{did_you_mean(name, self.points)}'
@@ -123,7 +125,7 @@ class Device:
         `arrived` is when somebody asked for it, by `time.monotonic`. The deadline runs from then.
         """
         arrived = time.monotonic() if arrived is None else arrived
-        point = self.profile.points.get(name.lower()) or self.point(name)
+        point = self.profile.points.get(self._spelt(name)) or self.point(name)
         if not point.writable:
             raise NotWritableError(f"{point.name} is read-only")
         if not (point.name in self.points and self.points[point.name].writable):
@@ -199,6 +201,13 @@ class Device:
         if point.table is Table.COIL:
             return 0x05
         return self.profile.write_function if point.count == 1 else 0x10
+
+    def _spelt(self, name: str) -> str:
+        """A point's name as its profile spells it."""
+        if name in self.profile.points:
+            return name
+        folded = normalize("NFC", name).lower()
+        return next((each for each in self.profile.points if each.lower() == folded), name)
 
     def _locked(self, name: str) -> str:
         return (

@@ -19,8 +19,9 @@ RESERVED_POINTS = frozenset(
         "RevisionCounter",
     )
 )
-# Points are in lower case, so `model` and `manufacturer` can stand beside these two.
-_DEVICE_NODES = RESERVED_POINTS | {"manufacturer", "model"}
+RESERVED_SPELLINGS = ("Manufacturer", "Model")
+"""Refused only in this letter case, so that a point can be called `model`."""
+_DEVICE_NODES = RESERVED_POINTS | {name.lower() for name in RESERVED_SPELLINGS}
 
 
 def device_collisions(devices: Mapping[str, Profile]) -> Iterator[tuple[str, str]]:
@@ -43,5 +44,10 @@ def _clash(tail: str, profile: Profile, owner: Profile) -> str | None:
     if tail.startswith("/"):
         return tail
     rest = tail[1:].lower()
-    ours = (rest, *_heads(rest), *(f"{rest}.{each}" for each in (*profile.points, *_DEVICE_NODES)))
-    return next((each for each in ours if each in owner.points or each in _DEVICE_NODES), None)
+    ours = (rest, *_heads(rest), *(f"{rest}.{each}" for each in _nodes(profile)))
+    theirs = _nodes(owner)
+    return next((each for each in ours if each in theirs), None)
+
+
+def _nodes(profile: Profile) -> set[str]:
+    return {name.lower() for name in profile.points} | _DEVICE_NODES

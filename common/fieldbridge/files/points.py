@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from fieldbridge.faults import did_you_mean
-from fieldbridge.files.names import RESERVED_POINTS
+from fieldbridge.files.names import RESERVED_POINTS, RESERVED_SPELLINGS
 from fieldbridge.files.report import quoted
 from fieldbridge.files.shapes import Entry
 from fieldbridge.profile import DataType, Evidence, Formula, Group, Option, Point, Rate, Table
@@ -41,7 +41,7 @@ def build_point(
         faults += range_faults(point)
     for key, message in faults:
         entry.error(message, key)
-    if name in RESERVED_POINTS:
+    if name in RESERVED_POINTS or entry.title.strip() in RESERVED_SPELLINGS:
         entry.error("every device has an OPC UA node of that name; choose another")
     if "register" in entry.nodes and (doubt := _doubt(point, str(entry.nodes["register"].value))):
         entry.warn(

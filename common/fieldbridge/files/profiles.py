@@ -15,6 +15,7 @@ from fieldbridge.files.profile_format import PROFILE
 from fieldbridge.files.references import Points, build_alarm, build_motion
 from fieldbridge.files.report import Place, Report, quoted, refuse
 from fieldbridge.files.shapes import Entry
+from fieldbridge.files.spelling import as_typed
 from fieldbridge.files.text import typed_path
 from fieldbridge.profile import Factory, Framing, Option, Point, Profile, Table
 from fieldbridge.protocol.exceptions import STANDARD
@@ -40,18 +41,22 @@ class _Lineage(NamedTuple):
     entry: Entry
     """The file's keys, merged with those that it inherits."""
     profiles: tuple[Profile, ...]
-    """The profile, then its ancestors."""
+    """The profile, then its ancestors, with their points' names in lower case."""
+
+    @property
+    def profile(self) -> Profile:
+        return as_typed(self.profiles[0], self.entry)
 
 
 def load_profile(name_or_path: str | os.PathLike[str], base: Path | None = None) -> Profile:
     """A built-in profile by name, or one from a file, which a relative path finds from `base`."""
     if not isinstance(name_or_path, str):
-        return _load((base or Path()) / name_or_path, ()).profiles[0]
+        return _load((base or Path()) / name_or_path, ()).profile
     return profile_at(locate(name_or_path, base or Path(), Place()))
 
 
 def builtin_profiles() -> dict[str, Profile]:
-    return {name: _load_built_in(path).profiles[0] for name, path in _built_in_files().items()}
+    return {name: _load_built_in(path).profile for name, path in _built_in_files().items()}
 
 
 def load_profiles(folder: str | os.PathLike[str]) -> tuple[dict[str, Profile], list[ConfigError]]:
@@ -86,12 +91,12 @@ def locate(reference: str, base: Path, place: Place, subject: str = "") -> Path:
 
 
 def profile_at(path: Path) -> Profile:
-    return _lineage(path, ()).profiles[0]
+    return _lineage(path, ()).profile
 
 
 def profile_from(node: Node, path: Path, report: Report) -> Profile:
     """The profile in a document that is already read."""
-    return _interpret(node, path, report, ()).profiles[0]
+    return _interpret(node, path, report, ()).profile
 
 
 @cache

@@ -68,9 +68,23 @@ def test_keys_and_choices_have_no_letter_case(site):
 
 def test_a_profiles_keys_have_no_letter_case_but_its_texts_keep_theirs(profile):
     loaded = profile("Points: {Tension L1.é: {Register: 1, TABLE: Input, Type: Float32, Unit: kV}}")
-    found = loaded.points["tension l1.é"]
+    found = loaded.points["Tension L1.é"]
     assert found.label == "Tension L1.é"
     assert (found.table, found.type, found.unit) == (Table.INPUT, DataType.FLOAT32, "kV")
+
+
+def test_a_point_keeps_its_first_spelling_and_is_found_by_any(save, profile, errors):
+    save("points: {Level: {register: 0}}", "base.yaml")
+    loaded = profile("""
+        extends: base.yaml
+        points: {LEVEL: {unit: m}}
+        alarms: {high: {point: level, above: 3}}
+    """)
+    assert [(name, point.name, point.unit) for name, point in loaded.points.items()] == [
+        ("Level", "Level", "m")
+    ]
+    assert loaded.alarms["high"].point == "Level"
+    assert "OPC UA node of that name" in errors("points: {Model: {register: 0}}")[0]
 
 
 @pytest.mark.parametrize(
