@@ -203,15 +203,24 @@ class FarEnd:
         else:
             self.hang_up()
 
-    def _receive(self, frame):
-        if self.transport == "tcp":
-            body = frame[6:]
-        elif self.framing == "ascii":
-            body = bytes.fromhex(frame[1:-4].decode())
-        else:
-            body = frame[:-2]
+    def _receive(self, data):
+        """Requests come whole, but after a stall there may be several."""
+        while data:
+            if self.transport == "tcp":
+                size = 6 + data[5]
+                body = data[6:size]
+            elif self.framing == "ascii":
+                size = data.index(b"\n") + 1
+                body = bytes.fromhex(data[1 : size - 4].decode())
+            else:
+                size = 8 + (data[1] == 0x10) * (2 * data[5] + (self.framing != "dialect"))
+                body = data[: size - 2]
+            self._handle(data[:size], body)
+            data = data[size:]
+
+    def _handle(self, frame, body):
         asked = Asked(self, frame, body[0], body[1:], time.monotonic())
-        assert asked.wrap(asked.pdu) == frame, f"not one whole frame: {frame.hex(' ')}"
+        assert asked.wrap(asked.pdu) == frame, f"a damaged request: {frame.hex(' ')}"
         self.asked.append(asked)
         if self.echo:
             self.send(frame)

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from fieldbridge.bus.echo import EchoSense
 from fieldbridge.bus.owed import OwedAnswers
@@ -23,8 +23,7 @@ _LONGEST_FRAME = 256
 _BABBLE = 2048
 
 
-@dataclass(frozen=True, slots=True)
-class Heard:
+class Heard(NamedTuple):
     """What came of one request."""
 
     match: Match
@@ -75,7 +74,10 @@ class Line:
         self._buffer, self._match, self.lost = b"", NO_MATCH, None
         await self._port.open(self._receive, self._lose)
         self.is_open = self.lost is None
-        self.heard_at = self._busy_until = self._noisy_since = time.monotonic()
+        self.heard_at = self._noisy_since = time.monotonic()
+        # A transparent gateway may greet a new connection with serial bytes that it had kept.
+        greeting = self.networked and not self.tcp and self._previous is None
+        self._busy_until = self.heard_at + greeting * _PIECE_GAP
 
     def close(self) -> None:
         self.is_open = False

@@ -24,6 +24,7 @@ _LOG = logging.getLogger(__name__)
 
 CLOSED = Fault(Kind.LINE_DOWN, "the bus is closed")
 _REOPEN_INTERVAL = 1.0
+_RECONNECT_PAUSE = 0.2
 _BUSY_PAUSE = 0.05
 _FULL_TIMEOUT_EVERY = 16
 # A firewall or a gateway can forget an idle connection without telling us. A read would just be
@@ -133,7 +134,11 @@ class Master:
         try:
             await line.open()
         except PortError as error:
-            self._go_down(str(error))
+            # A gateway with one socket may need a moment to free it. A time-out has had that.
+            if time.monotonic() - now < _REOPEN_INTERVAL:
+                self._connection_failed(str(error))
+            else:
+                self._go_down(str(error))
             line.tune(self.config)
             return
         if line.lost:
@@ -146,6 +151,8 @@ class Master:
         self._losses += 1
         if self._losses >= ATTEMPTS or self.fault or not self.line.networked:
             self._go_down(reason)
+        else:
+            self._reopen_at = time.monotonic() + (self._losses - 1) * _RECONNECT_PAUSE
 
     def _go_down(self, reason: str) -> None:
         if self.fault is None:

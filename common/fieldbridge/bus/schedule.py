@@ -58,6 +58,8 @@ class Schedule:
             if station.misses >= ATTEMPTS - 1 and not (candidate.urgent and station.away):
                 probing = station.misses >= ATTEMPTS
                 due = self._probe_due.get(station, now) if probing else min(due, now)
+            elif (due >= poll_due or now < due >= next_poll_at) and not candidate.urgent:
+                continue  # another comes first, as for most stations at most times
             ready = max(due, self._owed.free_at(station.address, candidate.read.function))
             if not probing:
                 next_poll_at = min(next_poll_at, ready)

@@ -6,8 +6,8 @@ and the result does not depend on how the bytes were cut into pieces.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 from fieldbridge.protocol.exchange import Answer, Exchange
 
@@ -28,16 +28,14 @@ class Role(Enum):
     NOISE = auto()
 
 
-@dataclass(frozen=True, slots=True)
-class Piece:
+class Piece(NamedTuple):
     role: Role
     data: bytes
     exchange: Exchange | None = None
     answer: Answer | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Sent:
+class Sent(NamedTuple):
     """The request on the wire."""
 
     exchange: Exchange
@@ -48,8 +46,7 @@ class Sent:
     transaction: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Match:
+class Match(NamedTuple):
     pieces: tuple[Piece, ...]
     """The bytes that are accounted for, in order. An answer is the last piece."""
     used: int

@@ -19,7 +19,7 @@ from fieldbridge.protocol.requests import Read
 from fieldbridge.site import make_bus
 from fieldbridge.state import Quality
 from tests.support import need, until
-from tests.support.far_end import Asked, FarEnd
+from tests.support.far_end import Asked, FarEnd, with_crc
 from tests.support.mischief import outcome, site_on
 
 READ = Read(Table.HOLDING, 0x0103, 1)
@@ -186,3 +186,20 @@ async def test_closing_at_any_moment_leaves_no_task_or_descriptor(far, impatient
         assert {reading.quality for reading in readings.values()} == {Quality.BAD}
         await until(lambda: (descriptors(), asyncio.all_tasks()) == before, timeout=0.1)
         far.asked.clear()
+
+
+async def test_gateway_that_is_slow_to_take_a_new_connection_costs_nothing(gateway, caplog):
+    async with site_on(gateway, poll=False) as site:
+        await site.devices["d1"].read("a")
+        gateway.unplug()
+        asyncio.get_running_loop().call_later(0.1, gateway.plug_in)
+        await site.devices["d1"].write("a", 5)
+    assert caplog.messages == []
+
+
+async def test_old_reply_that_a_gateway_kept_for_the_next_connection_is_not_taken(clock):
+    with FarEnd("rtu+tcp") as far:
+        far.registers[1][0x0103], far.turnaround = 1000, 0.03
+        far.send(with_crc("01 03 02 DE AD"), 0.02)
+        async with site_on(far, poll=False) as site:
+            assert (await site.devices["d1"].read("a"))["a"].value == 1000
