@@ -1,0 +1,111 @@
+"""What the fuzzer feeds, and what must hold for any bytes at all."""
+
+import functools
+import tempfile
+from pathlib import Path
+
+from fieldbridge.files import check_file, demo_site
+from fieldbridge.profile import Table
+from fieldbridge.protocol.dialects import DIALECTS, Unknown
+from fieldbridge.protocol.envelopes import ASCII, RTU, TCP
+from fieldbridge.protocol.exchange import Exchange, Reply
+from fieldbridge.protocol.matching import NO_MATCH, Role, Sent, match
+from fieldbridge.protocol.requests import Read, Write
+from fieldbridge.simulator import Simulator
+from fieldbridge.simulator.parsing import TcpParser
+from tests.common.manual_frames import FRAMES
+from tests.support.far_end import with_crc
+
+ROOT = Path(__file__).parents[2]
+_REQUESTS = [
+    Read(Table.HOLDING, 0x0103, 1),
+    Read(Table.HOLDING, 0x0405, 2),
+    Read(Table.COIL, 0x0300, 24),
+    Write(Table.HOLDING, 0x0103, b"\x03\xe8", 0x06),
+    Write(Table.HOLDING, 0x0024, b"\x02\x8f", 0x10),
+]
+_CHECKSUM_HERE = b"\xcc\xcc"
+
+
+def _with_checksums(data):
+    """A fuzzer cannot guess a CRC, so a marker stands for the one of the bytes since the last."""
+    *frames, rest = data.split(_CHECKSUM_HERE)
+    return b"".join(map(with_crc, frames)) + rest
+
+
+def replies(data):
+    (which, setting, step), data = data[:3].ljust(3, b"\0"), _with_checksums(data[3:])
+    envelope = (RTU, ASCII, TCP)[setting % 3]
+    dialect = (*DIALECTS.values(), Unknown())[setting // 3 % 3]
+    own = Exchange(1, _REQUESTS[which % 5], dialect, envelope)
+    late = [Exchange(1 + which // 25 % 2, _REQUESTS[which // 5 % 5], dialect, envelope)]
+    late = late[: which // 50 % 2]
+    sent = Sent(own, at=step // 64, echo=(None, True, False)[setting // 9 % 3])
+    tcp = envelope is TCP
+
+    result = match(data, sent, late, tcp=tcp, final=True)
+    assert b"".join(piece.data for piece in result.pieces) == data[: result.used]
+    if result.answer:
+        frame = result.pieces[-1].data
+        assert result.used - len(frame) >= sent.at
+        assert envelope.unwrap(frame)[0] == own.address
+        if isinstance(result.answer, Reply) and isinstance(own.request, Read):
+            assert len(result.answer.data) == 2 * own.request.count
+        if frame == own.frame and sent.echo is not False:
+            assert result.in_doubt or result.has(Role.ECHO)
+    if not tcp:  # without a checksum, a frame that broke off shows only by what follows it
+        so_far = NO_MATCH
+        for end in range(0, len(data), step % 64 + 1):
+            so_far = match(data[:end], sent, late, resume=so_far)
+        assert match(data, sent, late, final=True, resume=so_far) == result
+
+
+@functools.cache
+def _devices():
+    return demo_site().buses[0].devices
+
+
+def requests(data):
+    (setting,), data = data[:1] or b"\0", _with_checksums(data[1:])
+    # Making the devices is most of the work, so only those that may be spoken to are made.
+    ascii_or_broadcast = any(byte in data for byte in b":\xfa") or data[:1] == b"\0"
+    simulator = Simulator(d for d in _devices() if ascii_or_broadcast or d.address in data)
+    parser = TcpParser() if setting % 2 else simulator.serial_parser()
+    step = setting // 2 + 1
+    for at in range(0, len(data), step):
+        for request in parser.feed(data[at : at + step]):
+            simulator.answer(request)
+        assert parser.held < 1000
+    for request in parser.silence():
+        simulator.answer(request)
+
+
+@functools.cache
+def _folder():
+    return tempfile.TemporaryDirectory()
+
+
+def files(data):
+    path = Path(_folder().name, "file.yaml")
+    path.write_bytes(data)
+    result = check_file(path)
+    for problem in result.errors + result.warnings:
+        assert problem.file
+        assert len(str(problem).splitlines()) == 1
+
+
+def seeds(target):
+    if target is files:
+        profiles = (ROOT / "common/fieldbridge/profiles").glob("*.yaml")
+        paths = [*ROOT.glob("examples/**/*.yaml"), *profiles]
+        return [path.read_bytes() for path in paths if path.stat().st_size < 4000]
+    frames = [frame.reply if target is replies else frame.request for frame in FRAMES]
+    head = bytes(3 if target is replies else 1)
+    return [
+        head + (frame if frame.startswith(b":") else frame[:-2] + _CHECKSUM_HERE)
+        for frame in frames
+        if frame
+    ]
+
+
+TARGETS = {"replies": replies, "requests": requests, "files": files}
