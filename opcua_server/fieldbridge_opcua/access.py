@@ -41,8 +41,7 @@ class Access:
         roles = {Anonymous.READ: Role.VIEWER, Anonymous.WRITE: Role.OPERATOR}
         self.anonymous = Identity(roles[anonymous]) if anonymous in roles else None
         self._failures: deque[tuple[float, str]] = deque(maxlen=1000)
-        self._turns: WeakValueDictionary[tuple[str, str], asyncio.Lock] = WeakValueDictionary()
-        self._hashing = asyncio.Lock()
+        self._turns: WeakValueDictionary[tuple[str, ...], asyncio.Lock] = WeakValueDictionary()
 
     def trusts(self, certificate: bytes, address: str) -> bool:
         """Whether a client's certificate is accepted. An unknown one is kept for review."""
@@ -64,11 +63,11 @@ class Access:
     async def log_in(self, name: str, password: str, address: str) -> Identity | None:
         """Failures slow down their address and lock no account, so nobody can be shut out."""
         # Attempts take turns, or many connections would sit out their delays side by side.
-        turn = self._turns.setdefault((address, name), asyncio.Lock())
-        async with turn:
+        async with self._turn(address, name):
             await asyncio.sleep(self.delay(address))
             try:
-                async with self._hashing:
+                # By address first, so that one address holds one place in the common queue.
+                async with self._turn(address), self._turn():
                     user = await asyncio.to_thread(self.users.verify, name, password)
             except ServerError as error:
                 _log.error("Nobody can log in: %s", error)
@@ -84,3 +83,6 @@ class Access:
         since = time.monotonic() - FAILURES_COUNT_FOR
         failures = sum(when > since and who == address for when, who in self._failures)
         return min(FIRST_DELAY * 2.0 ** (failures - 1), LONGEST_DELAY) if failures else 0
+
+    def _turn(self, *queue: str) -> asyncio.Lock:
+        return self._turns.setdefault(queue, asyncio.Lock())

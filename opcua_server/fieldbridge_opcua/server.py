@@ -97,6 +97,7 @@ class OpcUaServer:
         if recorder is not None:
             recorder.start()
             nodes.start_recording(recorder)
+            running.callback(asyncio.create_task(nodes.repeat_steady_values()).cancel)
         is_everywhere = config.host in EVERY_INTERFACE
         self.endpoint = endpoint_url(socket.gethostname() if is_everywhere else config.host, port)
 

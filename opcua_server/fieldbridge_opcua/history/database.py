@@ -158,8 +158,8 @@ class Database:
 
     @property
     def _room(self) -> int:
-        """The rest is for the write-ahead log."""
-        return self._max_bytes * 9 // 10
+        """The rest is for the write-ahead log, and for what comes between two prunings."""
+        return self._max_bytes * 85 // 100
 
     def _set_up(self) -> None:
         version = self._one("PRAGMA user_version")

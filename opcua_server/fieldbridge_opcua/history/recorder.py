@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,7 +18,7 @@ from fieldbridge_opcua.history.database import Database, Sample, StoredEvent
 from fieldbridge_opcua.stack.events import SERVER, Event
 from fieldbridge_opcua.stack.history import from_microseconds, microseconds
 from fieldbridge_opcua.stack.nodes import Type
-from fieldbridge_opcua.stack.values import Status, StatusError, now, status
+from fieldbridge_opcua.stack.values import Status, StatusError, convert_all, now, status
 
 _log = logging.getLogger(__name__)
 
@@ -57,11 +58,11 @@ class Recorder:
             await self._task
         self._thread.shutdown()
 
-    def record(self, node: str, value: ua.DataValue) -> None:
+    def record(self, node: str, value: ua.DataValue, when: datetime) -> None:
         kind, content = value.Value.VariantType, value.Value.Value
         if kind == Type.UInt64:
             content = str(content)  # SQLite's integers are signed
-        moment = microseconds(value.SourceTimestamp)
+        moment = microseconds(when)
         self._samples.append(Sample(node, moment, value.StatusCode.value, int(kind), content))
 
     def record_event(self, event: Event) -> None:
@@ -72,7 +73,7 @@ class Recorder:
         self, node: ua.NodeId, first: int, last: int, limit: int
     ) -> list[ua.DataValue]:
         rows = await self._read(lambda db: db.samples(node.Identifier, first, last, limit))
-        return [_data_value(row) for row in rows]
+        return await convert_all(_data_value, rows, 500)
 
     async def events(
         self, notifier: ua.NodeId, first: int, last: int, limit: int

@@ -1,6 +1,7 @@
 """One device's nodes, which outlive the device object behind them."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from functools import partial
 
 from asyncua import ua
@@ -29,7 +30,16 @@ from fieldbridge_opcua.stack.nodes import (
 )
 from fieldbridge_opcua.stack.sessions import Request
 from fieldbridge_opcua.stack.space import AddressSpace
-from fieldbridge_opcua.stack.values import NULL, Cell, Status, StatusError, sample, string, text
+from fieldbridge_opcua.stack.values import (
+    NULL,
+    Cell,
+    Status,
+    StatusError,
+    now,
+    sample,
+    string,
+    text,
+)
 
 _WAITING = Status.BadWaitingForInitialData
 
@@ -82,7 +92,6 @@ class DeviceNodes(Instance):
                 self._set(suffix, gone)
 
     def dissolve(self) -> None:
-        self.unbind()
         self._recorded = set()
         self.unbind(Status.BadNodeIdUnknown)
         for condition in self._conditions.values():
@@ -90,9 +99,13 @@ class DeviceNodes(Instance):
             self._outlets.space.unmount(condition)
         self._outlets.space.unmount(self)
 
-    def record_present(self) -> None:
+    def record_steady(self, since: datetime) -> None:
+        """Record, as of now, the values that have not changed since then."""
+        moment = now()
         for suffix in self._recorded:
-            self._record(suffix, self._cells[suffix].value)
+            value = self._cells[suffix].value
+            if value.ServerTimestamp <= since:
+                self._record(suffix, value, moment)
 
     def node(self, suffix: str) -> Node:
         node = super().node(suffix)
@@ -145,16 +158,21 @@ class DeviceNodes(Instance):
 
     def _set(self, suffix: str, value: ua.DataValue) -> None:
         cell = self._cells[suffix]
-        if (value.StatusCode, value.Value.Value) == (cell.value.StatusCode, cell.value.Value.Value):
+        before = cell.value
+        if (value.StatusCode, value.Value.Value) == (before.StatusCode, before.Value.Value):
             return
         cell.set(value)
         if suffix in self._recorded:
-            self._record(suffix, value)
+            when = value.SourceTimestamp
+            if before.StatusCode.value in (_WAITING, Status.BadOutOfService):
+                # An answer from before the outage's mark would leave history ending on the mark.
+                when = max(when, before.ServerTimestamp)
+            self._record(suffix, value, when)
 
-    def _record(self, suffix: str, value: ua.DataValue) -> None:
+    def _record(self, suffix: str, value: ua.DataValue, when: datetime) -> None:
         recorder = self._outlets.recorder
         if recorder is not None and value.StatusCode.value != _WAITING:
-            recorder.record(self.name + suffix, value)
+            recorder.record(self.name + suffix, value, when)
 
     def _follow_alarms(self, active: tuple[Alarm, ...], ended: tuple[Alarm, ...]) -> None:
         last_seen = {alarm.key: alarm for alarm in ended}

@@ -121,7 +121,8 @@ def _add_contents(blueprint: Blueprint, points: Mapping[str, Point], history: bo
 
 def _add_action(blueprint: Blueprint, group: str, point: Point) -> None:
     suffix = f".{point.name}"
-    blueprint.add("", suffix, describe(ua.NodeClass.Method, point.name, description(point)))
+    attributes = describe(ua.NodeClass.Method, point.name, description(point), label=point.label)
+    blueprint.add("", suffix, attributes)
     blueprint.link(group, Id.Organizes, suffix)
     _declare_no_arguments(blueprint, suffix)
 
@@ -157,7 +158,7 @@ def _add_variable(blueprint: Blueprint, group: str, point: Point, history: bool)
     suffix = f".{point.name}"
     access = READ | WRITE * point.writable | HISTORY * (history and is_recorded(point))
     attributes = describe_variable(
-        point.name, variant_type(point), description(point), access=access
+        point.name, variant_type(point), description(point), label=point.label, access=access
     )
     blueprint.add(group, suffix, attributes, type_definition)
     for name, kind, value in properties:

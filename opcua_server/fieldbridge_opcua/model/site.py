@@ -1,5 +1,6 @@
 """The whole address space of a site, as the server serves it and `export` writes it."""
 
+import asyncio
 from collections import defaultdict
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -26,12 +27,13 @@ from fieldbridge_opcua.stack.nodes import (
     describe_variable,
 )
 from fieldbridge_opcua.stack.space import AddressSpace
-from fieldbridge_opcua.stack.values import Gauge, string
+from fieldbridge_opcua.stack.values import Gauge, now, string
 
 URI = "urn:fieldbridge:devices"
 VERSION = "1.0.0"
 PUBLISHED = datetime(2026, 12, 21, tzinfo=UTC)
 NAMESPACES = [di.URI, URI]
+REPEAT_SECONDS = 3600.0
 
 
 class SiteNodes:
@@ -98,9 +100,18 @@ class SiteNodes:
     def start_recording(self, recorder: Recorder) -> None:
         self.outlets.recorder = recorder
         for nodes in self._devices.values():
-            nodes.record_present()
+            nodes.record_steady(now())
         for event in self.outlets.events.retained(SERVER):
             recorder.record_event(event)
+
+    async def repeat_steady_values(self) -> None:
+        """History holds changes, and drops the old. A value that never changes must not vanish."""
+        while True:
+            since = now()
+            await asyncio.sleep(REPEAT_SECONDS)
+            for nodes in list(self._devices.values()):
+                nodes.record_steady(since)
+                await asyncio.sleep(0)
 
     def detach_all(self) -> None:
         for name in self._devices:

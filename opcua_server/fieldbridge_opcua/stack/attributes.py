@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import re
+import struct
 from typing import TYPE_CHECKING, Any
 
 from asyncua import ua
+from asyncua.ua.ua_binary import variant_to_binary
 
 from fieldbridge_opcua.stack.nodes import WRITE, Attribute, Node, Type
 from fieldbridge_opcua.stack.values import Cell, Status, StatusError, now, sample, status
@@ -54,6 +56,20 @@ def cell_of(node: Node, wanted: ua.ReadValueId, session: Session) -> Cell:
     if value is None:
         raise StatusError(Status.BadAttributeIdInvalid)
     return Cell(ua.DataValue(value, status(), _STARTED if is_value else None, now()))
+
+
+def encode_value(value: ua.DataValue, timestamps: int, flags: int = 0) -> bytes:
+    """Part 6, 5.2.2.17. Far quicker than asyncua's general encoder, for values in bulk."""
+    mask, times = 0x03, []
+    if timestamps in WITH_SOURCE and value.SourceTimestamp:
+        mask |= 0x04
+        times.append(ua.datetime_to_win_epoch(value.SourceTimestamp))
+    if timestamps in WITH_SERVER:
+        mask |= 0x08
+        times.append(ua.datetime_to_win_epoch(value.ServerTimestamp))
+    content: bytes = variant_to_binary(value.Value)
+    tail = struct.pack(f"<I{len(times)}q", value.StatusCode.value | flags, *times)
+    return bytes([mask]) + content + tail
 
 
 def parse_range(index_range: str | None) -> slice | None:

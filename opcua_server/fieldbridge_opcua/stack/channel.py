@@ -24,6 +24,7 @@ _log = logging.getLogger(__name__)
 _CHUNK = 65535
 _SMALLEST_CHUNK = 8192
 _CHUNK_OVERHEAD = 100
+_LINGER = 0.5
 _channel_ids = itertools.count(int(time.time()) % 2**30)  # a restart must not repeat them
 
 
@@ -45,6 +46,7 @@ class Channel(asyncio.Protocol):
         self._buffer = bytearray()
         self._greeted = False
         self._congested = False
+        self._ending: asyncio.TimerHandle | None = None
         self._token_expires = float("inf")
         self.last_in_session = time.monotonic()
         self.logging_in = False
@@ -63,7 +65,7 @@ class Channel(asyncio.Protocol):
 
     @property
     def is_closed(self) -> bool:
-        return self._transport.is_closing()
+        return self._ending is not None or self._transport.is_closing()
 
     def get_new_channel_id(self) -> int:
         """SecureConnection.open() asks for this."""
@@ -77,6 +79,8 @@ class Channel(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._buffer.clear()
+        if self._ending is not None:
+            self._ending.cancel()
         self._listener.disconnected(self)
 
     def pause_writing(self) -> None:
@@ -90,6 +94,8 @@ class Channel(asyncio.Protocol):
         asyncio.get_running_loop().call_soon(self.data_received, b"")
 
     def data_received(self, data: bytes) -> None:
+        if self.is_closed:
+            return
         self._buffer += data
         try:
             while not (self._congested or self.is_closed) and (chunk := self._next_chunk()):
@@ -113,12 +119,15 @@ class Channel(asyncio.Protocol):
         self._sizes.max_chunk_count = self._sizes.max_message_size // 1024
 
     def close(self, code: int | None = None, reason: str = "") -> None:
-        if code is not None and not self.is_closed:
+        # Never the transport's close(), which waits for a client that may never read.
+        if code is None:
+            self._transport.abort()
+        elif not self.is_closed:
             _log.debug("Closing the connection from %s: %s", self.address, reason)
             error = ua.ErrorMessage(status(code), reason)
             self._transport.write(encode_transport_message(ua.MessageType.Error, error))
-        # Not close(), which waits for a client that may never read.
-        self._transport.abort()
+            # A client that sees the end together with the error tends to report only the end.
+            self._ending = asyncio.get_running_loop().call_later(_LINGER, self._transport.abort)
 
     def expire(self, moment: float) -> None:
         if moment > self._token_expires:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 from asyncua import ua
+from asyncua.ua.ua_binary import struct_to_binary
 
-from fieldbridge_opcua.stack.attributes import WITH_SERVER, WITH_SOURCE, Timestamps
+from fieldbridge_opcua.stack.attributes import WITH_SERVER, WITH_SOURCE, encode_value
 from fieldbridge_opcua.stack.events import Event
 from fieldbridge_opcua.stack.filters import EventFilter
-from fieldbridge_opcua.stack.nodes import HISTORY, Attribute, Node
-from fieldbridge_opcua.stack.values import NULL, Status, StatusError, status
+from fieldbridge_opcua.stack.nodes import HISTORY, Attribute, Id, Node
+from fieldbridge_opcua.stack.values import NULL, Status, StatusError, convert_all, status
 
 if TYPE_CHECKING:
     from fieldbridge_opcua.stack.sessions import Request
@@ -21,7 +23,11 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UNSPECIFIED = datetime(1601, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _FOREVER = 2**62
-_EVENT_PAGE = 500
+_EVENT_PAGE = 1000
+_EVENTS_AT_A_TIME = 20
+_VALUES_AT_A_TIME = 500
+_VALUES = ua.NodeId(Id.HistoryData_Encoding_DefaultBinary)
+_EVENTS = ua.NodeId(Id.HistoryEvent_Encoding_DefaultBinary)
 
 
 def microseconds(time: datetime) -> int:
@@ -71,19 +77,14 @@ async def read(request: Request, asked: Any) -> ua.HistoryReadResponse:
     is_raw = isinstance(asked.HistoryReadDetails, ua.ReadRawModifiedDetails)
     if is_raw and asked.TimestampsToReturn not in (*WITH_SOURCE, *WITH_SERVER):
         raise StatusError(Status.BadTimestampsToReturnInvalid)
-    if session.history_reads >= limits.history_reads:
-        raise StatusError(Status.BadServerTooBusy)
     page = max(2, min(limits.history_values, request.max_response // 64) // len(nodes))
     results = []
-    session.history_reads += 1
-    try:
+    with session.busy(request):
         for wanted in nodes:
             try:
                 results.append(await _read_node(request, asked, wanted, page))
             except StatusError as error:
                 results.append(ua.HistoryReadResult(status(error.code)))
-    finally:
-        session.history_reads -= 1
     return ua.HistoryReadResponse(Results=results)
 
 
@@ -103,10 +104,11 @@ async def _read_node(request: Request, asked: Any, wanted: Any, page: int) -> ua
     if isinstance(span.details, ua.ReadEventDetails):
         wish = EventFilter(request.services.space, span.details.Filter)
         found, rest = await _events(archive, span, min(page, _EVENT_PAGE), wish)
-        data = ua.HistoryEvent(found)
+        data = _list_of(_EVENTS, found)
     else:
         found, rest = await _values(archive, span, page)
-        data = ua.HistoryData([_stamped(value, asked.TimestampsToReturn) for value in found])
+        encode = partial(encode_value, timestamps=asked.TimestampsToReturn)
+        data = _list_of(_VALUES, await convert_all(encode, found, _VALUES_AT_A_TIME))
     point = request.session.histories.keep(rest, request) if rest and rest.left else None
     return ua.HistoryReadResult(status(Status.Good if found else Status.GoodNoData), point, data)
 
@@ -168,26 +170,22 @@ async def _bound(archive: Archive, span: _Span, time: int, first: int, step: int
 async def _events(
     archive: Archive, span: _Span, page: int, wish: EventFilter
 ) -> tuple[list[Any], _Span | None]:
-    found: list[ua.HistoryEventFieldList] = []
+    found: list[bytes] = []
     position, last = span.position, span.last
     while (last - position) * span.step >= 0:
-        batch = await archive.events(span.node, position, last, _EVENT_PAGE)
+        batch = await archive.events(span.node, position, last, _EVENTS_AT_A_TIME)
         for time, event in batch:
             if wish.passes(event):
                 if len(found) == page:
                     end = None if span.end is None else last + span.step
                     left = span.left - page
                     return found, replace(span, position=time, end=end, left=left, fresh=False)
-                found.append(ua.HistoryEventFieldList(wish.select(event)))
-        if len(batch) < _EVENT_PAGE:
+                found.append(struct_to_binary(ua.HistoryEventFieldList(wish.select(event))))
+        if len(batch) < _EVENTS_AT_A_TIME:
             break
         position = batch[-1][0] + span.step
     return found, None
 
 
-def _stamped(value: ua.DataValue, timestamps: int) -> ua.DataValue:
-    if timestamps == Timestamps.Source:
-        value.ServerTimestamp = None
-    elif timestamps == Timestamps.Server:
-        value.SourceTimestamp = None
-    return value
+def _list_of(encoding: ua.NodeId, encoded: list[bytes]) -> ua.ExtensionObject:
+    return ua.ExtensionObject(encoding, len(encoded).to_bytes(4, "little") + b"".join(encoded))

@@ -8,9 +8,10 @@ import time
 from typing import TYPE_CHECKING, Any
 
 from asyncua import ua
-from asyncua.ua.ua_binary import struct_to_binary, variant_to_binary
+from asyncua.ua.ua_binary import struct_to_binary
+from asyncua.ua.uaprotocol_auto import DataChangeFilter  # ua's own is a subclass, never decoded
 
-from fieldbridge_opcua.stack.attributes import WITH_SERVER, WITH_SOURCE, narrowed, parse_range
+from fieldbridge_opcua.stack.attributes import encode_value, narrowed, parse_range
 from fieldbridge_opcua.stack.events import Event, server_event
 from fieldbridge_opcua.stack.filters import EventFilter
 from fieldbridge_opcua.stack.limits import clamp
@@ -135,19 +136,10 @@ class ValueItem(Item):
             self._offer(self._cell.get())
 
     def encode(self, entry: ua.DataValue) -> bytes:
-        """A MonitoredItemNotification. asyncua's general encoder takes five times as long."""
-        code, mask, times = entry.StatusCode.value, 0x03, []
+        flags = 0
         if entry is self._overflow:
-            code, self._overflow = code | _OVERFLOW, None
-        if self._timestamps in WITH_SOURCE and entry.SourceTimestamp:
-            mask |= 0x04
-            times.append(ua.datetime_to_win_epoch(entry.SourceTimestamp))
-        if self._timestamps in WITH_SERVER:
-            mask |= 0x08
-            times.append(ua.datetime_to_win_epoch(entry.ServerTimestamp))
-        value: bytes = variant_to_binary(entry.Value)
-        tail = struct.pack(f"<I{len(times)}q", code, *times)
-        return struct.pack("<IB", self.handle, mask) + value + tail
+            flags, self._overflow = _OVERFLOW, None
+        return struct.pack("<I", self.handle) + encode_value(entry, self._timestamps, flags)
 
     def _start(self) -> None:
         self._last = None
@@ -199,7 +191,7 @@ class ValueItem(Item):
             return Trigger.StatusValue, 0.0
         if self._attribute != Attribute.Value or isinstance(asked, ua.EventFilter):
             raise StatusError(Status.BadFilterNotAllowed)
-        if not isinstance(asked, ua.DataChangeFilter):
+        if not isinstance(asked, DataChangeFilter):
             raise StatusError(Status.BadMonitoredItemFilterUnsupported)
         if asked.DeadbandType == ua.DeadbandType.None_:
             return asked.Trigger, 0.0

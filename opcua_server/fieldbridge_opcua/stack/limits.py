@@ -25,8 +25,8 @@ class Limits:
     """In the answer for one node; the rest follows with BrowseNext."""
     history_values: int = 10_000
     """In the answer to one request; the rest follows with a continuation point."""
-    history_reads: int = 100
-    """Under way for one session."""
+    long_requests: int = 1_000
+    """History reads and requests of many operations that one session has under way."""
     queued_values: int = 10_000
     queued_events: int = 20_000
     unacknowledged_messages: int = 100

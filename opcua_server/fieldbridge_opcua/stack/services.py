@@ -5,6 +5,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from typing import Any
 
 from asyncua import ua
@@ -18,9 +19,10 @@ from fieldbridge_opcua.stack.events import Events
 from fieldbridge_opcua.stack.limits import Limits
 from fieldbridge_opcua.stack.security import Security
 from fieldbridge_opcua.stack.sessions import Request, Session
+from fieldbridge_opcua.stack.slices import SLICES, serve_sliced
 from fieldbridge_opcua.stack.space import AddressSpace
 from fieldbridge_opcua.stack.subscriptions import Subscription
-from fieldbridge_opcua.stack.values import Status, StatusError
+from fieldbridge_opcua.stack.values import Status, StatusError, decoding
 
 _log = logging.getLogger(__name__)
 
@@ -79,6 +81,8 @@ class Services:
         self.sessions: dict[ua.NodeId, Session] = {}
         self.subscriptions: dict[int, Subscription] = {}
         self.counts: Counter[str] = Counter()
+        self.slicing = asyncio.Lock()
+        """Long requests take turns, so the loop does one slice between polls however many wait."""
         self._tasks: dict[asyncio.Task[None], Channel | None] = {}
         self._listeners: list[asyncio.Server] = []
         self._closing = False
@@ -94,7 +98,7 @@ class Services:
     async def close(self) -> None:
         self._closing = True
         for listener in self._listeners:
-            listener.close()
+            await _stop_accepting(listener)
         for task in self._tasks:
             task.cancel()
         for channel in self.channels:
@@ -118,6 +122,8 @@ class Services:
             idle = [each for each in others if each not in in_use] or [channel]
             oldest = min(idle, key=lambda each: each.address != channel.address)
             oldest.close(Status.BadMaxConnectionsReached, "too many connections")
+            if len(self.channels) > 2 * self.limits.connections:
+                oldest.close()
 
     def disconnected(self, channel: Channel) -> None:
         del self.channels[channel]
@@ -132,17 +138,22 @@ class Services:
     def serve(self, channel: Channel, request_id: int, body: Buffer) -> None:
         whole = body.copy()
         name = _NAMES.get(nodeid_from_binary(body))
-        request = Request(self, channel, request_id, struct_from_binary(ua.RequestHeader, body))
+        header = struct_from_binary(ua.RequestHeader, body)
+        request = Request(self, channel, request_id, header, len(whole))
         try:
             if name is None:
                 raise StatusError(Status.BadServiceUnsupported)
             if name not in _WITHOUT_SESSION:
                 request.session = self._session(request, name)
-            response = _HANDLERS[name](request, _parameters(name, whole))
+            if name in SLICES:
+                response = serve_sliced(request, name, _HANDLERS[name], body)
+            else:
+                response = _HANDLERS[name](request, _parameters(name, whole))
             if asyncio.iscoroutine(response):
                 # A write outlives its connection, so that its verdict is still logged.
                 owner = None if name in ("Write", "Call") else channel
-                self._spawn(self._finish(request, response), owner)
+                task = self._spawn(self._finish(request, response), owner)
+                task.add_done_callback(lambda _: response.close())  # if cancelled before it began
             elif response is not None:
                 request.respond(response)
         except Exception as error:
@@ -169,14 +180,18 @@ class Services:
         session.last_used = request.arrived
         return session
 
-    def _spawn(self, work: Coroutine[Any, Any, None], owner: Channel | None = None) -> None:
+    def _spawn(
+        self, work: Coroutine[Any, Any, None], owner: Channel | None = None
+    ) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
         self._tasks[task] = owner
         task.add_done_callback(self._tasks.pop)
+        return task
 
     async def _finish(self, request: Request, work: Coroutine[Any, Any, Any]) -> None:
         try:
-            request.respond(await work)
+            if (response := await work) is not None:
+                request.respond(response)
         except Exception as error:
             self._fail(request, error)
 
@@ -225,9 +240,17 @@ class Services:
                 session.channel.close(Status.BadSecurityChecksFailed, "access was withdrawn")
 
 
+async def _stop_accepting(listener: asyncio.Server) -> None:
+    """A connection that asyncio has half accepted when its server closes is left open."""
+    with suppress(NotImplementedError):  # Windows accepts in another way
+        for each in listener.sockets:
+            asyncio.get_running_loop().remove_reader(each.fileno())
+    for _ in range(3):  # turns of the loop from accept() to connection_made()
+        await asyncio.sleep(0)
+    listener.close()
+
+
 def _parameters(service: str, body: Buffer) -> Any:
-    try:
+    with decoding():
         message = struct_from_binary(getattr(ua, f"{service}Request"), body)
-    except Exception as error:  # asyncua raises all sorts for bytes that make no sense
-        raise StatusError(Status.BadDecodingError) from error
     return message.DeleteSubscriptions if service == "CloseSession" else message.Parameters

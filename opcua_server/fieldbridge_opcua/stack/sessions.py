@@ -5,7 +5,8 @@ from __future__ import annotations
 import secrets
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -61,7 +62,23 @@ class Session:
         self.publisher = Publisher(services.limits)
         self.browses: Continuations[Any] = Continuations(services.limits.continuation_points)
         self.histories: Continuations[Any] = Continuations(services.limits.continuation_points)
-        self.history_reads = 0
+        self._limits = services.limits
+        self._long_requests: list[int] = []
+
+    @contextmanager
+    def busy(self, request: Request, hold_notifications: bool = False) -> Iterator[None]:
+        """Around a long request. Too many at once are refused."""
+        limits, sizes = self._limits, self._long_requests
+        if len(sizes) >= limits.long_requests or sum(sizes) > limits.message_bytes:
+            raise StatusError(Status.BadServerTooBusy)
+        sizes.append(request.size)
+        self.publisher.holds += hold_notifications
+        try:
+            yield
+        finally:
+            sizes.remove(request.size)
+            self.publisher.holds -= hold_notifications
+            self.publisher.dispatch()
 
     @property
     def operates(self) -> bool:
@@ -77,6 +94,7 @@ class Request:
     channel: Channel
     id: int
     header: ua.RequestHeader
+    size: int
     arrived: float = field(default_factory=time.monotonic)
     session: Session = field(init=False)
     """Set for every service but discovery and CreateSession."""
@@ -88,7 +106,9 @@ class Request:
 
     def respond(self, response: Any) -> None:
         response.ResponseHeader = ua.ResponseHeader(now(), self.header.RequestHandle)
-        body = struct_to_binary(response)
+        self.send(struct_to_binary(response))
+
+    def send(self, body: bytes) -> None:
         if len(body) > self.max_response:
             self.fail(Status.BadResponseTooLarge)
         else:

@@ -152,6 +152,8 @@ class Publisher:
         self.subscriptions: dict[int, Subscription] = {}
         self.due: dict[Subscription, None] = {}
         self.requests: deque[tuple[Request, list[ua.StatusCode]]] = deque()
+        self.holds = 0
+        """While there are any, nothing is sent."""
         self._notices: deque[ua.PublishResult] = deque(maxlen=limits.subscriptions_per_session)
         self._limit = limits.publish_requests
 
@@ -171,10 +173,10 @@ class Publisher:
         self.dispatch()
 
     def dispatch(self) -> None:
-        while self.requests and (self._notices or self.due):
+        while self.requests and (self._notices or self.due) and not self.holds:
             request, acknowledged = self.requests.popleft()
             patience = request.header.TimeoutHint / 1000
-            if patience and time.monotonic() > request.arrived + patience:
+            if request.channel.is_closed or 0 < patience < time.monotonic() - request.arrived:
                 request.fail(Status.BadTimeout)
                 continue
             result = self._notices.popleft() if self._notices else self._next(request)

@@ -1,12 +1,16 @@
 """Statuses, values and the cells that hold them."""
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import cache
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from asyncua import ua
 
+T = TypeVar("T")
+R = TypeVar("R")
 Status = ua.StatusCodes
 NULL = ua.Variant()
 
@@ -17,6 +21,23 @@ class StatusError(Exception):
     def __init__(self, code: int, reason: str = "") -> None:
         super().__init__(reason or status(code).name)
         self.code = code
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # asyncua raises all sorts for bytes that make no sense
+        raise StatusError(Status.BadDecodingError) from error
+
+
+async def convert_all(convert: Callable[[T], R], items: Sequence[T], at_a_time: int) -> list[R]:
+    """A long list, without keeping the loop from its polls."""
+    converted: list[R] = []
+    for start in range(0, len(items), at_a_time):
+        converted += map(convert, items[start : start + at_a_time])
+        await asyncio.sleep(0)
+    return converted
 
 
 @cache

@@ -1,0 +1,56 @@
+import pytest
+
+from fieldbridge_opcua import trust
+from fieldbridge_opcua.certificate import make_credentials
+from fieldbridge_opcua.trust import TrustStore, fingerprint_of
+from tests.cli.command import run
+from tests.opcua_server.rig import copy_site
+
+
+@pytest.fixture
+def site(tmp_path):
+    return copy_site(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def certificate():
+    return make_credentials("127.0.0.1").der
+
+
+async def test_a_rejected_certificate_is_listed_trusted_and_revoked(site, certificate):
+    store, fingerprint = TrustStore(site.with_suffix(".state")), fingerprint_of(certificate)
+    assert "No client has shown a certificate" in (await run("trust", site)).err
+    store.reject(certificate)
+    listed = (await run("trust", site)).out.splitlines()
+    assert listed[1].split()[:2] == [fingerprint, "rejected"]
+
+    as_clients_show_it = ":".join(fingerprint[at : at + 2] for at in range(0, 12, 2)).upper()
+    assert (await run("trust", site, as_clients_show_it)).status == 0
+    assert store.accepted() == {certificate}
+    assert (await run("trust", site, fingerprint, "--revoke")).status == 0
+    assert store.accepted() == set()
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("0123456789", "no certificate has"),
+        ("ab", "at least 8"),
+        ("--revoke", "needs a fingerprint"),
+    ],
+)
+async def test_a_fingerprint_that_names_no_certificate_is_bad_input(site, argument, message):
+    ended = await run("trust", site, argument)
+    assert ended.status == 2
+    assert message in ended.err
+
+
+def test_rejected_certificates_cannot_fill_the_disk_and_stray_files_do_no_harm(
+    tmp_path, certificate, monkeypatch
+):
+    monkeypatch.setattr(trust, "MAX_REJECTED", 2)
+    store = TrustStore(tmp_path)
+    for last in range(4):
+        store.reject(certificate[:-1] + bytes([last]))
+    (tmp_path / "certificates/trusted/notes.txt").write_text("not a certificate")
+    assert [each.trusted for each in store.list()] == [False, False]

@@ -1,0 +1,131 @@
+import logging
+import shutil
+from contextlib import AsyncExitStack
+from dataclasses import replace
+
+import pytest
+
+from fieldbridge.files import load_site
+from fieldbridge.site import Site
+from fieldbridge_opcua.certificate import load_credentials
+from fieldbridge_opcua.folder import prepare
+from fieldbridge_opcua.server import OpcUaServer
+from fieldbridge_opcua.trust import TrustStore
+from fieldbridge_opcua.users import Role, Users
+from tests.opcua_server.client import NODE, Client, Process, RefusedError
+from tests.opcua_server.rig import SITE
+from tests.support import need, until
+
+PASSWORDS = {"olga": "sésame ouvre-toi", "victor": "look, don't touch"}
+
+
+@pytest.fixture(scope="session")
+def node(tmp_path_factory):
+    found = shutil.which("node") and (NODE / "node_modules").is_dir()
+    need(found, "Node, and `npm ci` in tests/opcua_server/node")
+    process = Process(tmp_path_factory.mktemp("node"))
+    yield process
+    process.close()
+
+
+@pytest.fixture(scope="session")
+def used_folder(tmp_path_factory):
+    """Keys and password hashes are slow to make, so tests start from a copy of this."""
+    folder = tmp_path_factory.mktemp("state")
+    prepare(folder)
+    load_credentials(folder, "127.0.0.1")
+    Users(folder).add("olga", PASSWORDS["olga"], Role.OPERATOR)
+    Users(folder).add("victor", PASSWORDS["victor"], Role.VIEWER)
+    return folder
+
+
+class Plant:
+    """Two simulated devices, a server on them, and clients that come encrypted by default."""
+
+    def __init__(self, node, used_folder, folder):
+        self.folder = folder
+        self.config = load_site(SITE)
+        self.site = Site(self.config)
+        self.simulated = self.site.simulators["line"].devices
+        self.rig = self.simulated["rig"]
+        self.server = None
+        self.ending = AsyncExitStack()
+        self._node, self._used_folder = node, used_folder
+        for device in self.simulated.values():
+            for point, value in (("level", 10.0), ("state", "idle"), ("probe", 7), ("flow", 1.5)):
+                device.set(point, value)
+
+    def opcua(self, **settings):
+        return replace(self.config.opcua, **{"port": 0, "state_dir": self.folder} | settings)
+
+    async def serve(self, limits=None, server=None, **settings):
+        self.site.start()
+        await until(lambda: all(d.reading("serial").value for d in self.site.devices.values()))
+        self.server = server or OpcUaServer(self.opcua(**settings), limits)
+        await self.server.start()
+        self.ending.push_async_callback(self.server.stop)
+        for device in self.site.devices.values():
+            await self.server.attach(device)
+        return self
+
+    @property
+    def port(self):
+        return int(self.server.endpoint.rpartition(":")[2])
+
+    @property
+    def certificate(self):
+        return (self.folder / "certificates/own/certificate.der").read_bytes()
+
+    async def connect(self, user=None, *, password=None, admit=True, **how):
+        """With `admit`, an unknown client is accepted as its user would: try, trust, try again."""
+        given = {
+            "url": self.server.endpoint,
+            "application": "tests",
+            "mode": "SignAndEncrypt",
+            "policy": "None" if how.get("mode") == "None" else "Basic256Sha256",
+            "trust": {"$bytes": self.certificate.hex()},
+            "user": user and {"userName": user, "password": password or PASSWORDS[user]},
+            "session": True,
+        } | how
+        try:
+            client = Client(self._node, await self._node.send("connect", **given))
+        except RefusedError:
+            store = TrustStore(self.folder)
+            waiting = [each for each in store.list() if not each.trusted]
+            if not (admit and waiting):
+                raise
+            admitted = store.trust(waiting[0].fingerprint).path
+            if given["application"] == "tests":
+                trusted = self._used_folder / "certificates/trusted"
+                shutil.copytree(admitted.parent, trusted, dirs_exist_ok=True)
+            return await self.connect(user, password=password, admit=False, **how)
+        self.ending.push_async_callback(client.close)
+        return client
+
+
+@pytest.fixture
+async def plant(node, used_folder, tmp_path, caplog):
+    """Not yet served."""
+    caplog.set_level(logging.INFO, "fieldbridge_opcua")
+    made = Plant(node, used_folder, shutil.copytree(used_folder, tmp_path / "state"))
+    async with made.ending:
+        made.ending.push_async_callback(made.site.close)
+        yield made
+    crashes = [r for r in caplog.get_records("call") if r.exc_info and r.levelno >= logging.ERROR]
+    assert not crashes
+
+
+@pytest.fixture
+async def served(plant):
+    return await plant.serve()
+
+
+@pytest.fixture
+async def operator(served):
+    return await served.connect("olga")
+
+
+@pytest.fixture
+async def viewer(served):
+    """Anonymous, as the defaults allow."""
+    return await served.connect()

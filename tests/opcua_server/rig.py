@@ -1,0 +1,20 @@
+"""The site that the server's tests run: two simulated devices of one made-up profile."""
+
+import shutil
+from pathlib import Path
+
+from tests.support import until
+
+SITE = Path(__file__).with_name("site.yaml")
+
+
+def copy_site(folder):
+    shutil.copy(SITE.with_name("rig.yaml"), folder)
+    return Path(shutil.copy(SITE, folder))
+
+
+async def move(plant, *levels):
+    """Take rig.level through these values, each of them polled."""
+    for level in levels:
+        plant.rig.set("level", level)
+        await until(lambda level=level: plant.site.device("rig").reading("level").value == level)

@@ -1,0 +1,213 @@
+"""Starting and stopping, and devices that come, go and reload, on one loop and on two."""
+
+import asyncio
+import gc
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import weakref
+from dataclasses import replace
+
+import pytest
+
+from fieldbridge.config import OpcUaConfig
+from fieldbridge.site import Site
+from fieldbridge_opcua.errors import PortError, ServerError
+from fieldbridge_opcua.server import OpcUaServer
+from fieldbridge_opcua.stack.standard import SNAPSHOT
+from fieldbridge_opcua.thread import ThreadedServer
+from tests.opcua_server.rig import move
+from tests.support import need, until
+
+
+@pytest.fixture(params=[OpcUaServer, ThreadedServer], ids=["one loop", "two loops"])
+def kind(request):
+    return request.param
+
+
+@pytest.fixture
+def served_by(plant, kind):
+    return lambda: plant.serve(server=kind(plant.opcua()))
+
+
+@pytest.fixture
+async def served(served_by):
+    return await served_by()
+
+
+async def test_a_write_from_either_side_shows_on_the_other(served, operator):
+    device, watched = served.site.device("rig"), await operator.watch("rig.count")
+    await device.write("count", 41)
+    await until(lambda: 41 in watched.values)
+    assert await operator.write("rig.count", "UInt16", 42) == "Good"
+    await until(lambda: device.reading("count").value == 42)
+    served.rig.inject(4, "speed")
+    assert await operator.write("rig.speed", "UInt16", 1) == "BadDeviceFailure"
+    await until(lambda: operator.has("rig.ActiveAlarms", ["device_failure"]))
+    assert await operator.call("rig", "rig/AcknowledgeAlarms") == "Good"
+    await until(lambda: not device.status.alarms)
+
+
+async def test_across_a_reload_the_nodes_stay_and_the_subscription_goes_on(served, operator):
+    level, flow = await operator.watch("rig.level"), await operator.watch("rig.flow")
+    await served.server.detach("rig")
+    await until(lambda: level.status == "BadOutOfService")
+    assert await operator.write("rig.count", "UInt16", 1) == "BadOutOfService"
+
+    config = served.site.device("rig").config
+    points = {name: point for name, point in config.profile.points.items() if name != "flow"}
+    edited = replace(config, name="renamed", profile=replace(config.profile, points=points))
+    served.site.remove_device("rig")
+    await served.server.attach(served.site.add_device("line", edited), "rig")
+    served.simulated["renamed"].set("level", 55.0)
+    await until(lambda: level.values[-1] == 55)
+    assert flow.status == "BadNodeIdUnknown"
+    assert await operator.write("rig.count", "UInt16", 1) == "Good"
+
+
+async def test_a_removed_device_goes_bad_and_then_goes(served, viewer):
+    level, events = await viewer.watch("rig.level"), await viewer.events()
+    served.rig.set("state", "jammed")
+    await until(lambda: events)
+    await served.server.remove("rig")
+    await until(lambda: level.status == "BadNodeIdUnknown" and not events[-1]["Retain"])
+    assert await viewer.status("rig.level") == "BadNodeIdUnknown"
+    assert list(await viewer.browse("ns=2;i=5001")) == ["3:other"]
+    await served.server.remove("other")
+    assert await viewer.browse("/Buses") == {}
+    await served.server.attach(served.site.device("rig"))
+    await move(served, 12.0)
+    await until(lambda: viewer.has("rig.level", 12))
+
+
+async def test_the_server_has_polled_what_it_serves_and_lets_go_of_it(served, viewer):
+    async with Site(served.config, on_demand=True) as site:
+        device = site.device("rig")
+        await served.server.attach(device, "lazy")
+        await until(lambda each=device: each.reading("ramp").value is not None)
+        await served.server.remove("lazy")
+    gone = weakref.ref(device)
+    del site, device
+    await until(lambda: gc.collect() is not None and gone() is None)
+
+
+async def test_starting_and_stopping_again_and_again_leaks_nothing(plant, served_by):
+    need(sys.platform == "linux", "/proc")
+
+    def resources():
+        threads = [each for each in threading.enumerate() if not each.name.startswith("asyncio")]
+        return len(threads), len(asyncio.all_tasks()), len(os.listdir("/proc/self/fd"))  # noqa: PTH208
+
+    async def cycle():
+        await served_by()
+        reader, writer = await asyncio.open_connection("127.0.0.1", plant.port)
+        await plant.server.stop()
+        await asyncio.gather(reader.read(), return_exceptions=True)
+        writer.close()
+        await asyncio.gather(writer.wait_closed(), return_exceptions=True)
+
+    await cycle()
+    threads, tasks, descriptors = resources()
+    for _ in range(10):
+        await cycle()
+    await until(
+        lambda: all(a <= b for a, b in zip(resources(), (threads, tasks, descriptors), strict=True))
+    )
+
+
+async def test_a_port_in_use_is_a_clear_error_and_disturbs_nobody(served, viewer, kind):
+    second = kind(served.opcua(port=served.port))
+    with pytest.raises(PortError, match=f"port {served.port}: the port is in use"):
+        await second.start()
+    await second.stop()
+    assert await viewer.value("rig.level") == 10
+
+
+async def test_a_start_that_is_cancelled_leaves_nothing_running(plant, kind):
+    server = kind(plant.opcua())
+    starting = asyncio.create_task(server.start())
+    await asyncio.sleep(0)
+    starting.cancel()
+    await asyncio.gather(starting, return_exceptions=True)
+    assert not [each for each in threading.enumerate() if each.name.startswith("fieldbridge")]
+    await server.start()
+    await server.stop()
+
+
+@pytest.mark.parametrize(
+    ("file", "content", "message"),
+    [
+        ("version", "2", "unknown layout"),
+        ("users.json", "{", "users.json is damaged"),
+        ("users.json", '{"version": 2}', "unknown version"),
+        ("certificates/own/key.pem", "", "certificate or key is damaged"),
+    ],
+)
+async def test_a_state_folder_that_cannot_be_used_is_named_and_left_alone(
+    used_folder, tmp_path, file, content, message
+):
+    folder = shutil.copytree(used_folder, tmp_path / "state")
+    (folder / file).write_text(content)
+    with pytest.raises(ServerError, match=message):
+        await OpcUaServer(OpcUaConfig(port=0, state_dir=folder)).start()
+    assert (folder / file).read_text() == content
+
+
+async def test_without_a_state_folder_a_temporary_one_comes_and_goes(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    server = OpcUaServer(OpcUaConfig(port=0))
+    await server.start()
+    assert list(tmp_path.glob("*/certificates/own/key.pem"))
+    await server.stop()
+    assert not list(tmp_path.iterdir())
+
+
+def test_all_but_the_server_itself_imports_without_asyncua():
+    script = (
+        "import sys, fieldbridge_opcua.thread, fieldbridge_opcua.users, fieldbridge_opcua.trust;"
+        "sys.exit('asyncua' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+ON_EVERY_INTERFACE = """
+import asyncio, fcntl, socket, struct
+from asyncua import Client
+from fieldbridge.files import opcua_config
+from fieldbridge_opcua.server import OpcUaServer
+
+assert [name for _, name in socket.if_nameindex()] == ["lo"]
+with socket.socket() as control:  # SIOCSIFFLAGS: up, loopback, running
+    try:
+        fcntl.ioctl(control, 0x8914, struct.pack("16sH22x", b"lo", 0x49))
+    except OSError:
+        pass  # some kernels bring it up themselves
+
+async def main():
+    server = OpcUaServer(opcua_config(host="0.0.0.0"))
+    await server.start()
+    for each in await Client("opc.tcp://127.0.0.9:4840", 30).connect_and_get_server_endpoints():
+        print(each.EndpointUrl, each.SecurityLevel > 0, len(each.UserIdentityTokens))
+    await server.stop()
+
+asyncio.run(main())
+"""
+
+
+def test_on_every_interface_the_defaults_are_strict_and_endpoints_name_the_address_used():
+    isolated = ["unshare", "--net"] + (["--map-root-user"] if os.geteuid() else [])
+    works = shutil.which("unshare") and subprocess.run([*isolated, "true"]).returncode == 0
+    need(works, "a network namespace, to listen on 0.0.0.0 without opening a port")
+    command = [*isolated, sys.executable, "-c", ON_EVERY_INTERFACE]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.stdout.splitlines() == ["opc.tcp://127.0.0.9:4840 True 1"] * 6, result.stderr
+
+
+def test_the_snapshot_of_the_standard_nodes_is_asyncuas():
+    import gzip
+
+    from fieldbridge_opcua.stack.snapshot import snapshot
+
+    assert gzip.decompress(SNAPSHOT.read_bytes()) == snapshot()
