@@ -1,4 +1,4 @@
-"""Sensors: read-only points, the last value of a command, and counters."""
+"""Sensors: read-only points, the last value of a command, active alarms, and counters."""
 
 from collections.abc import Iterator
 from datetime import timedelta
@@ -10,7 +10,7 @@ from homeassistant.components.sensor.const import (
     DEVICE_CLASS_UNITS,
     NON_NUMERIC_DEVICE_CLASSES,
 )
-from homeassistant.const import Platform
+from homeassistant.const import MAX_LENGTH_STATE_STATE, Platform
 from homeassistant.core import HomeAssistant, callback
 from homeassistant.helpers import device_registry as dr
 from homeassistant.helpers.entity_platform import AddConfigEntryEntitiesCallback
@@ -21,7 +21,7 @@ from fieldbridge.state import Change
 
 from .bus import BusEntry
 from .counters import COUNTERS, CounterSensor
-from .entity import PointEntity, add_for_each_device
+from .entity import DeviceEntity, PointEntity, add_for_each_device
 from .feed import Feed
 from .points import device_class_of
 
@@ -45,7 +45,7 @@ async def async_setup_entry(
         CounterSensor(entry.entry_id, counters, each, enabled=each.key != "requests")
         for each in COUNTERS
     )
-    add_for_each_device(entry, add, Platform.SENSOR, _sensor, _counters)
+    add_for_each_device(entry, add, Platform.SENSOR, _sensor, _others)
 
 
 def _sensor(feed: Feed, point: Point) -> SensorEntity:
@@ -56,9 +56,24 @@ def _sensor(feed: Feed, point: Point) -> SensorEntity:
     return NumericSensor(feed, point)
 
 
-def _counters(feed: Feed) -> Iterator[SensorEntity]:
+def _others(feed: Feed) -> Iterator[SensorEntity]:
+    yield AlarmsSensor(feed)
     for each in COUNTERS:
         yield CounterSensor(feed.subentry.subentry_id, feed.device.counters, each, enabled=False)
+
+
+class AlarmsSensor(DeviceEntity, SensorEntity):
+    """Says on the device's page what the problem is. Attributes do not show there."""
+
+    _attr_translation_key = "active_alarms"
+
+    def __init__(self, feed: Feed) -> None:
+        super().__init__(feed, "active_alarms")
+
+    @property
+    def native_value(self) -> str:
+        summary = "; ".join(map(str, self._device.status.alarms))
+        return summary[:MAX_LENGTH_STATE_STATE] or "none"
 
 
 class PointSensor(PointEntity, SensorEntity):

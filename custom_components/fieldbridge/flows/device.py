@@ -91,10 +91,10 @@ class DeviceFlow(SearchSteps, CommissioningSteps):
                 return await self._try_device(self._checked())
             except FormError as refusal:
                 error = refusal
+        # A field can be labelled only by a translation or its key, so the text explains them.
         options = [
-            f"{each.label}: {each.description}"
-            for each in profile.options.values()
-            if each.description
+            f"{name.replace('_', ' ').capitalize()}: {each.description or each.label}"
+            for name, each in profile.options.items()
         ]
         return self.async_show_form(
             step_id="device",
@@ -110,13 +110,16 @@ class DeviceFlow(SearchSteps, CommissioningSteps):
         )
         # A simulated line carries a device only once it is saved.
         if not reached_as_before and self._transport is not Transport.SIMULATED:
-            verdict = await matches(await self._running_bus(), config)
+            bus = await self._running_bus()
+            verdict = await matches(bus, config)
             if verdict not in (Verdict.MATCH, Verdict.UNSURE):
                 return self.async_show_menu(
                     step_id=verdict.value,
                     menu_options=["device", "save"],
                     description_placeholders={
                         "address": str(config.address),
+                        "baudrate": str(bus.config.baudrate),
+                        "factory_baudrate": str(config.profile.factory.baudrate or "not known"),
                         "model": literal(model_name(config.profile)),
                     },
                 )
@@ -150,6 +153,8 @@ class DeviceFlow(SearchSteps, CommissioningSteps):
         for subentry_id, title in device_titles(self.hass).items():
             if title.casefold() == name.casefold() and not (own and own.subentry_id == subentry_id):
                 raise FormError("name_taken", title)
+        if values[CONF_ADDRESS] is None:
+            raise FormError("no_address")
         if other := self._taken_addresses.get(values[CONF_ADDRESS]):
             raise FormError("address_taken", other)
         if not own:

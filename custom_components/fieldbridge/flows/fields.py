@@ -77,10 +77,7 @@ def labelled(labels: Mapping[str, str], *, multiple: bool = False) -> SelectSele
 
 def required(fields: Mapping[str, Any], values: Mapping[str, Any]) -> dict[Any, Any]:
     """Required fields, filled in from `values`."""
-    return {
-        probatio.Required(key, default=_shown(field, values.get(key))): field
-        for key, field in fields.items()
-    }
+    return {_marker(key, field, values.get(key)): field for key, field in fields.items()}
 
 
 def grouped(name: str, fields: dict[Any, Any], *, collapsed: bool) -> dict[Any, Any]:
@@ -94,7 +91,10 @@ def flattened(user_input: Input) -> Input:
     return {**answers, **advanced}
 
 
-def _shown(field: object, value: object) -> object:
-    if value is None:
-        return probatio.UNDEFINED
-    return as_choice(value) if isinstance(field, SelectSelector) else value
+def _marker(key: str, field: object, value: object) -> probatio.Marker:
+    if value is not None:
+        shown = as_choice(value) if isinstance(field, SelectSelector) else value
+        return probatio.Required(key, default=shown)
+    # The browser fills a required number in with its minimum, which would pass for a default.
+    # So the step itself asks for it.
+    return probatio.Optional(key) if isinstance(field, NumberSelector) else probatio.Required(key)
