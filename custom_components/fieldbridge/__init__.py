@@ -9,7 +9,6 @@ from homeassistant.helpers.typing import ConfigType
 from .bus import PLATFORMS, async_setup_bus
 from .const import DOMAIN
 from .opcua import async_setup_server
-from .profiles import async_load_profiles
 from .services import async_setup_services
 from .stored import is_server
 
@@ -40,11 +39,6 @@ async def async_unload_entry(hass: HomeAssistant, entry: ConfigEntry) -> bool:
     )
     await entry.runtime_data.close()
     return unloaded
-
-
-async def async_remove_entry(hass: HomeAssistant, entry: ConfigEntry) -> None:
-    """Ends the repair issues of the entry's devices."""
-    await async_load_profiles(hass)
 
 
 async def _async_reload(hass: HomeAssistant, entry: ConfigEntry) -> None:

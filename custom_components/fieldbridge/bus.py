@@ -14,7 +14,7 @@ from fieldbridge.site import Site
 
 from .const import DOMAIN
 from .feed import Feed
-from .profiles import async_load_profiles, usable_config
+from .profiles import async_runnable_devices
 from .stored import bus_config_of, is_server, location
 
 PLATFORMS = (
@@ -60,12 +60,7 @@ def running_buses(hass: HomeAssistant) -> list[BusEntry]:
 
 async def async_setup_bus(hass: HomeAssistant, entry: BusEntry) -> None:
     """Never waits for the line: the bus opens it, and opens it again, by itself."""
-    profiles = await async_load_profiles(hass)
-    configs = {
-        subentry_id: config
-        for subentry_id, subentry in entry.subentries.items()
-        if (config := usable_config(subentry.data, profiles))
-    }
+    configs = await async_runnable_devices(hass, entry)
     line = replace(bus_config_of(entry.data), devices=tuple(configs.values()))
     site = Site(SiteConfig(buses=(line,)), on_demand=True)
     feeds = {key: Feed(site.device(c.name), entry.subentries[key]) for key, c in configs.items()}

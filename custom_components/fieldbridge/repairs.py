@@ -35,10 +35,10 @@ class CheckAgainFlow(RepairsFlow):
         profiles = await async_load_profiles(self.hass)
         for entry in running_buses(self.hass):
             if any(
-                subentry_id not in entry.runtime_data.feeds and usable_config(each.data, profiles)
+                subentry_id not in entry.runtime_data.feeds and usable_config(each, profiles)
                 for subentry_id, each in entry.subentries.items()
             ):
-                self.hass.config_entries.async_schedule_reload(entry.entry_id)
+                await self.hass.config_entries.async_reload(entry.entry_id)
 
 
 async def async_create_fix_flow(

@@ -31,7 +31,7 @@ class CommissioningSteps(OnBusFlow):
     _plan: Plan
 
     def _commissioning_menu(self) -> list[str]:
-        device = usable_config(self._get_reconfigure_subentry().data, self._profiles)
+        device = usable_config(self._get_reconfigure_subentry(), self._profiles)
         if device is None:
             return []
         steps = ["commission"] if choices(device.profile) else []
@@ -39,7 +39,7 @@ class CommissioningSteps(OnBusFlow):
 
     @property
     def _device(self) -> DeviceConfig:
-        device = usable_config(self._get_reconfigure_subentry().data, self._profiles)
+        device = usable_config(self._get_reconfigure_subentry(), self._profiles)
         assert device, "the menu offers these steps only for a usable device"
         return device
 

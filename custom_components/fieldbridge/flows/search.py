@@ -59,7 +59,7 @@ class SearchSteps(OnBusFlow, ABC):
                 return self.async_show_progress_done(next_step_id="found")
             self._search_error = FormError("nothing_found")
         except CommissioningError as error:
-            self._search_error = FormError("line_down", error)
+            self._search_error = FormError("search_failed", error)
         return self.async_show_progress_done(next_step_id="search")
 
     async def async_step_found(self, user_input: Input | None = None) -> SubentryFlowResult:

@@ -154,6 +154,7 @@ async def test_the_server_form_refuses_a_port_in_use_and_a_bad_host(bench):
 async def test_there_is_one_server_and_it_can_be_reconfigured(bench, hass):
     rival = await (await form(bench, "opcua")).submit(port=free_port())
     entry = await bench.add_server(anonymous="write")
+    assert (entry.supports_options, entry.supported_subentry_types) == (True, {})
     assert "opcua" not in (await bench.config_dialog()).result["menu_options"]
     assert (await rival.submit()).result["reason"] == "already_configured"
 

@@ -1,4 +1,7 @@
+from dataclasses import replace
+
 import pytest
+from custom_components.fieldbridge.vendor.fieldbridge.simulator import serve_tcp
 from homeassistant.config_entries import ConfigEntryDisabler
 from homeassistant.helpers import device_registry as dr
 from homeassistant.helpers import entity_registry as er
@@ -153,7 +156,7 @@ async def test_a_search_on_a_line_that_is_down_says_so(bench, bus, line):
     dialog = await searching(bench, bus, first=1, last=5)
     if dialog.result["type"] == "progress":
         await dialog.finish_progress()
-    assert "The line is down" in dialog.error
+    assert "check that the adapter is plugged in" in dialog.error
 
 
 async def test_a_new_name_and_address_keep_the_entities_and_the_opcua_name(bench, bus, line, hass):
@@ -262,3 +265,47 @@ async def test_a_factory_reset_asks_first_and_needs_the_factory_address_free(ben
     assert (dialog.step, sensor.writes) == ("confirm", [])
     await dialog.submit()
     assert sensor.address == bench.subentry(bus, "Probe").data["address"] == 0x80
+
+
+async def test_a_device_cannot_be_given_the_address_of_one_that_does_not_run(bench, bus):
+    bench.write_profile("spare", "points: {level: {register: 0}}")
+    await bench.add_example(bus, "current")
+    await (await (await bench.device_form(bus, "profiles/spare")).submit(address=20)).choose("save")
+    bench.write_profile("spare", "points: [")
+    await bench.reload(bus)
+
+    dialog = await (await commissioning(bench, bus, "Current")).submit(address=20)
+    assert '"spare" already has this address' in dialog.error
+
+
+async def test_a_setting_that_a_device_behind_a_gateway_has_already_is_not_written(bench, line):
+    line.devices["current"].settings.adopt({"baudrate": 19200})
+    async with serve_tcp(line.simulator) as port:
+        bus = await bench.add_entry("tcp", {"host": "127.0.0.1", "port": port})
+        await bench.add_example(bus, "current")
+        dialog = await (await commissioning(bench, bus, "Current")).submit(baudrate="19200")
+    assert "has these settings already" in dialog.error
+
+
+async def test_a_warning_that_is_refreshed_goes_back_to_the_form(bench, bus, hass):
+    dialog = await (await bench.device_form(bus, GRIPPER)).submit(address=2)
+    result = await hass.config_entries.subentries.async_configure(dialog.result["flow_id"])
+    assert (dialog.step, result["step_id"]) == ("mismatch", "device")
+
+
+async def test_a_search_points_out_a_shared_address(bench, bus, line):
+    line.add("gripper", "twin", 2)
+    dialog = await (await searching(bench, bus, first=2, last=2)).finish_progress()
+    assert "two devices may share this address" in dialog.options("device")["2"]
+
+
+async def test_a_search_points_out_a_device_that_is_slower_than_the_timeout(bench, bus, line):
+    answer = line.simulator.answer
+
+    def slowly(*arguments):
+        reply = answer(*arguments)
+        return reply and replace(reply, delay=0.3)
+
+    line.simulator.answer = slowly
+    dialog = await (await searching(bench, bus, first=2, last=2)).finish_progress()
+    assert "raise the bus's timeout" in dialog.options("device")["2"]

@@ -266,3 +266,19 @@ async def test_a_device_class_that_does_not_suit_the_point_is_left_out(bench, ha
 
     assert "device_class" not in hass.states.get("sensor.odd_level").attributes
     assert "Point 'level' cannot have the device class 'energy'" in caplog.text
+
+
+async def test_commands_of_every_kind_are_kept_from_scenes(bench, hass):
+    bench.write_profile(
+        "axis",
+        """points:
+          drive: {register: 0, writable: true, moves: true, enum: {0: coast, 1: run_left}}
+          torque: {register: 1, writable: true, moves: true, scale: 0.1}
+        """,
+    )
+    await bench.add_device(await bench.add_simulated(examples=False), "profiles/axis", address=1)
+    await bench.becomes("sensor.axis_drive", "coast")
+    assert hass.states.async_entity_ids(["number", "select", "switch"]) == []
+
+    await bench.call("button.press", "button.axis_drive_run_left")
+    await bench.becomes("sensor.axis_drive", "run_left")

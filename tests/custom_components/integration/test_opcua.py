@@ -12,7 +12,7 @@ from pytest_homeassistant_custom_component.components.diagnostics import (
     get_diagnostics_for_config_entry,
 )
 
-from tests.support import until
+from tests.support import free_port, until
 
 
 def client_of(server):
@@ -81,7 +81,9 @@ async def test_the_server_shares_the_poll_and_follows_the_devices(bench, line, h
         await reads(client, "Gripper.position", "BadNodeIdUnknown")
 
 
-async def test_the_server_releases_its_port_and_waits_for_one_that_is_in_use(bench, hass):
+async def test_the_server_releases_its_port_and_waits_for_one_that_is_in_use(
+    bench, hass, hass_client
+):
     server = await bench.add_server()
     await hass.config_entries.async_unload(server.entry_id)
     assert not [each for each in threading.enumerate() if "opcua" in each.name]
@@ -91,6 +93,10 @@ async def test_the_server_releases_its_port_and_waits_for_one_that_is_in_use(ben
 
     assert server.state is ConfigEntryState.SETUP_RETRY
     assert str(server.data["port"]) in server.reason
+    assert list(await get_diagnostics_for_config_entry(hass, hass_client, server)) == ["settings"]
+
+    await (await (await bench.config_dialog(server)).submit(port=free_port())).submit()
+    await until(lambda: server.state is ConfigEntryState.LOADED)
 
 
 async def test_users_and_certificates_are_managed_without_a_restart(bench, hass, tmp_path):

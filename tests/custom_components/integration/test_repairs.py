@@ -76,3 +76,16 @@ async def test_a_devices_issue_goes_with_its_bus(bench, bus, hass):
     await bench.reload(bus)
     await hass.config_entries.async_remove(bus.entry_id)
     assert set(issues(hass)) == {"broken_profile"}
+
+
+async def test_a_devices_issue_lasts_until_the_device_runs_again(bench, bus, hass):
+    bench.write_profile("meter", BROKEN)
+    await bench.reload(bus)
+    bench.write_profile("meter", METER)
+    dialog = await bench.device_form(bus, "profiles/meter", "Meter")
+    assert set(issues(hass)) == {"missing_profile"}
+
+    await dialog.submit()
+
+    await bench.becomes("sensor.meter_voltage", lambda state: state != "unavailable")
+    assert issues(hass) == {}
