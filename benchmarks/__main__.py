@@ -13,7 +13,7 @@ from pathlib import Path
 from benchmarks import demo, home_assistant, line, plant, report, soak
 from benchmarks.line import Figures, Starter, Windows
 
-SATURATION_STEPS = (100, 150, 200, 300, 400)
+SATURATION_STEPS = (75, 100, 150, 200, 300)
 """Buses."""
 
 
@@ -125,12 +125,12 @@ def main() -> int:
         return 130
     finally:
         print(json.dumps(run.results, indent=2) if arguments.json else report.tables(run.results))
-    if broken := report.broken_rules(run.results):
-        print(*broken, sep="\n", file=sys.stderr)
-        return 1
-    if arguments.record:
-        report.record(run.results)
-    return 0
+        # Also after a part has failed, so that the parts before it need not run again.
+        if broken := report.broken_rules(run.results):
+            print(*broken, sep="\n", file=sys.stderr)
+        elif arguments.record:
+            report.record(run.results)
+    return 1 if broken else 0
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ class Bar:
     label: str
     ratio: float
     is_ours: bool
+    cuts_silence: bool
 
 
 def draw(panels: Mapping[str, Sequence[Bar]]) -> str:
@@ -30,10 +31,11 @@ def draw(panels: Mapping[str, Sequence[Bar]]) -> str:
         top = y = y + 32
         for bar in bars:
             colour, length = "#1f6fb2" if bar.is_ours else "#a9b1ba", bar.ratio * unit
+            note = ", with silences too short" if bar.cuts_silence else ""
             shapes += [
                 _text(_LEFT - 10, y + 15, bar.label, 'text-anchor="end"'),
                 f'<rect x="{_LEFT}" y="{y + 3}" width="{length:.1f}" height="16" fill="{colour}"/>',
-                _text(_LEFT + max(length, unit) + 6, y + 15, f"{bar.ratio:.2f} ×"),
+                _text(_LEFT + max(length, unit) + 6, y + 15, f"{bar.ratio:.2f} ×{note}"),
             ]
             y += _ROW
         wire = _LEFT + unit

@@ -24,6 +24,8 @@ class BenchmarkError(Exception):
 @dataclass(frozen=True, slots=True)
 class Usage:
     cpu_seconds: float
+    waiting_seconds: float
+    """For how long its main thread could have run, and other processes had the cores."""
     megabytes: float
     peak_megabytes: float
     descriptors: int
@@ -51,7 +53,8 @@ class Child:
         status = dict(line.split(":", 1) for line in (folder / "status").read_text().splitlines())
         now, peak = (int(status[key].split()[0]) * 1024 / 1e6 for key in ("VmRSS", "VmHWM"))
         seconds = sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
-        return Usage(seconds, now, peak, len(list((folder / "fd").iterdir())))
+        waiting = int((folder / "schedstat").read_text().split()[1]) / 1e9
+        return Usage(seconds, waiting, now, peak, len(list((folder / "fd").iterdir())))
 
 
 def module(name: str, *arguments: object) -> list[object]:

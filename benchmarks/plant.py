@@ -81,16 +81,17 @@ async def measure(folder: Path, buses: int, seconds: float, hanging: float = 0) 
 
 
 async def _window(plant: Plant, client: scada.Subscriber, seconds: float, buses: slice) -> Figures:
-    processes = {"cpu": plant.server, "gateways_cpu": plant.gateways}
     await plant.gateways.call("take_reads")
     start, values = time.monotonic(), client.values
-    before = {key: process.usage().cpu_seconds for key, process in processes.items()}
+    server, gateways = plant.server.usage(), plant.gateways.usage()
     await asyncio.sleep(seconds)
     end = time.monotonic()
-    figures = {
-        key: (process.usage().cpu_seconds - before[key]) / (end - start)
-        for key, process in processes.items()
+    spent = {
+        "cpu": plant.server.usage().cpu_seconds - server.cpu_seconds,
+        "waiting": plant.server.usage().waiting_seconds - server.waiting_seconds,
+        "gateways_cpu": plant.gateways.usage().cpu_seconds - gateways.cpu_seconds,
     }
+    figures = {key: each / (end - start) for key, each in spent.items()}
     figures["changes"] = (client.values - values) / (end - start)
     if not figures["changes"]:
         raise BenchmarkError("the client was told of no change")

@@ -73,11 +73,16 @@ def record(new: Results) -> None:
     PAGE.write_text(page, encoding="utf-8")
     panels = {
         title: [
-            chart.Bar(name, ratio, master in OURS)
+            chart.Bar(
+                name,
+                ratio,
+                master in OURS,
+                results[f"line/{master}/{baudrate}"]["short_silences"] > 0,
+            )
             for master, name in MASTERS.items()
             if (ratio := _ratio(results, master, title))
         ]
-        for title in ROUNDS
+        for title, (baudrate, *_) in ROUNDS.items()
     }
     CHART.write_text(chart.draw(panels), encoding="utf-8")
 
@@ -155,6 +160,7 @@ def _saturation(results: Results) -> Rows:
         "Memory",
         "Start",
         "Gateways' CPU",
+        "Waiting for a core",
         "",
     )
     for key, each in results.items():
@@ -163,7 +169,11 @@ def _saturation(results: Results) -> Rows:
             yield (
                 *(f"{devices:,}", f"{devices * len(POINTS):,}", f"{each['polls']:,.0f}"),
                 *(_share(each["on_time"]), _percent(each["cpu"]), f"{each['megabytes']:.0f} MB"),
-                *(f"{each['ready']:.1f} s", _percent(each["gateways_cpu"])),
+                *(
+                    f"{each['ready']:.1f} s",
+                    _percent(each["gateways_cpu"]),
+                    _percent(each["waiting"]),
+                ),
                 "saturated" if is_saturated(each) else "",
             )
 
@@ -178,10 +188,13 @@ def _demo(results: Results) -> Rows:
 def _soak(results: Results) -> Rows:
     if not (each := results.get("soak/all")):
         return
-    yield f"{each['seconds'] / 60:g} minutes", "Second quarter", "Last quarter", "In all"
-    yield "Memory", f"{each['megabytes_early']:.1f} MB", f"{each['megabytes_late']:.1f} MB", ""
-    for name in ("descriptors", "tasks"):
-        yield name.capitalize(), f"{each[f'{name}_early']:g}", f"{each[f'{name}_late']:g}", ""
+    yield f"{each['seconds'] / 60:g} minutes", "First quarter", "Second", "Third", "Last", "In all"
+    for title, key in (
+        ("Memory, MB", "megabytes"),
+        ("Descriptors", "descriptors"),
+        ("Tasks", "tasks"),
+    ):
+        yield title, *(f"{round(each[f'{key}_{quarter}'], 1):g}" for quarter in (1, 2, 3, 4)), ""
     for title, key in (
         ("Replies spoiled", "faults"),
         ("Gateway restarts", "restarts"),
@@ -189,7 +202,7 @@ def _soak(results: Results) -> Rows:
         ("Values checked", "values"),
         ("Wrong values", "wrong"),
     ):
-        yield title, "", "", f"{each[key]:,}"
+        yield title, *[""] * 4, f"{each[key]:,}"
 
 
 _TABLES = {
@@ -214,7 +227,7 @@ def _machine() -> str:
 
 
 def _table(rows: Rows) -> str:
-    lines = [f"| {' | '.join(row)} |".replace("  ", " ") for row in rows]
+    lines = [re.sub(" +", " ", f"| {' | '.join(row)} |") for row in rows]
     if len(lines) < 2:
         return ""
     return "\n".join([lines[0], "| --- " * (lines[0].count("|") - 1) + "|", *lines[1:]])

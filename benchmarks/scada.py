@@ -70,7 +70,7 @@ async def _not_good(client: Client, nodes: list[ua.NodeId]) -> list[ua.NodeId]:
 
 
 class Subscriber:
-    """Counts good values, and wrong ones: not what the point held at the timestamp or just before."""
+    """Counts good values. A wrong one is not its point's at the timestamp, or just before."""
 
     def __init__(self, period: float) -> None:
         self.values = self.wrong = 0

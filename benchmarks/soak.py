@@ -24,7 +24,7 @@ SESSION_TIMEOUT = 30
 
 
 async def measure(folder: Path, seconds: float) -> Figures:
-    """Levels are medians of the second and the last quarter. In the first, caches fill."""
+    """Each level is given as its median in each quarter of the run."""
     subscriber = scada.Subscriber(CHANGE_PERIOD)
     counts = {"restarts": 0, "clients": 0}
     samples: dict[str, list[float]] = {"megabytes": [], "descriptors": [], "tasks": []}
@@ -51,8 +51,9 @@ async def measure(folder: Path, seconds: float) -> Figures:
     if not subscriber.values:
         raise BenchmarkError("the clients were shown no value")
     for name, series in samples.items():
-        figures[f"{name}_early"] = statistics.median(series[SAMPLES // 4 : SAMPLES // 2])
-        figures[f"{name}_late"] = statistics.median(series[-SAMPLES // 4 :])
+        for quarter in range(4):
+            own = series[quarter * SAMPLES // 4 : (quarter + 1) * SAMPLES // 4]
+            figures[f"{name}_{quarter + 1}"] = statistics.median(own)
     return figures | counts | {"values": subscriber.values, "wrong": subscriber.wrong}
 
 
