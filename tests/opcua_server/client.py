@@ -10,6 +10,7 @@ from concurrent.futures import Future
 from pathlib import Path
 
 NODE = Path(__file__).with_name("node")
+NODESETS = NODE / "node_modules/node-opcua-nodesets/nodesets"
 SERVER = "i=2253"
 CONDITION_TYPE = "i=2782"
 ATTRIBUTES = {

@@ -7,6 +7,7 @@ import pytest
 
 from fieldbridge.files import load_site
 from fieldbridge.site import Site
+from fieldbridge_opcua import users
 from fieldbridge_opcua.certificate import load_credentials
 from fieldbridge_opcua.folder import prepare
 from fieldbridge_opcua.server import OpcUaServer
@@ -30,12 +31,14 @@ def node(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def used_folder(tmp_path_factory):
-    """Keys and password hashes are slow to make, so tests start from a copy of this."""
+    """Keys are slow to make, so tests start from a copy of this."""
     folder = tmp_path_factory.mktemp("state")
     prepare(folder)
     load_credentials(folder, "127.0.0.1")
-    Users(folder).add("olga", PASSWORDS["olga"], Role.OPERATOR)
-    Users(folder).add("victor", PASSWORDS["victor"], Role.VIEWER)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(users, "_COST", (16, 8, 1))  # a hash names its cost, so logins are quick
+        Users(folder).add("olga", PASSWORDS["olga"], Role.OPERATOR)
+        Users(folder).add("victor", PASSWORDS["victor"], Role.VIEWER)
     return folder
 
 

@@ -16,7 +16,6 @@ from fieldbridge.config import OpcUaConfig
 from fieldbridge.site import Site
 from fieldbridge_opcua.errors import PortError, ServerError
 from fieldbridge_opcua.server import OpcUaServer
-from fieldbridge_opcua.stack.standard import SNAPSHOT
 from fieldbridge_opcua.thread import ThreadedServer
 from tests.opcua_server.rig import move
 from tests.support import need, until
@@ -203,11 +202,3 @@ def test_on_every_interface_the_defaults_are_strict_and_endpoints_name_the_addre
     command = [*isolated, sys.executable, "-c", ON_EVERY_INTERFACE]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.stdout.splitlines() == ["opc.tcp://127.0.0.9:4840 True 1"] * 6, result.stderr
-
-
-def test_the_snapshot_of_the_standard_nodes_is_asyncuas():
-    import gzip
-
-    from fieldbridge_opcua.stack.snapshot import snapshot
-
-    assert gzip.decompress(SNAPSHOT.read_bytes()) == snapshot()

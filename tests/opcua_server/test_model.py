@@ -8,8 +8,9 @@ import pytest
 from fieldbridge.files import demo_site
 from fieldbridge.site import Site
 from fieldbridge_opcua.errors import ServerError
+from fieldbridge_opcua.export.nodeset import nodeset
 from fieldbridge_opcua.server import OpcUaServer
-from tests.opcua_server.client import NODE, RefusedError, browsing, qualified
+from tests.opcua_server.client import NODESETS, RefusedError, browsing, qualified
 from tests.support import until
 
 DEVICE_SET = "ns=2;i=5001"
@@ -255,10 +256,26 @@ async def test_every_node_of_the_demo_reads_and_has_what_its_type_demands(plant)
                 lineage = targets(declared, "i=45", forward=False)
 
 
+async def test_the_type_folders_lead_to_every_type_in_use(viewer):
+    types = await crawl(viewer, "i=86")
+    for each in ("i=47", "i=11", "i=2368", "ns=2;i=6244", "ns=3;s=/Types/Alarm"):
+        assert each in types
+    assert "BaseEventType" in await viewer.browse("i=3048")
+
+
+async def test_the_exported_nodeset_is_what_the_server_serves(served, viewer):
+    exported = {
+        each.get("NodeId").replace("ns=2", "ns=3"): len(each.find("{*}References"))
+        for each in ElementTree.fromstring("".join(nodeset(served.config))).iterfind("*[@NodeId]")
+    }
+    nodes = await crawl(viewer, "i=84")
+    assert exported == {
+        name: len(found) for name, found in nodes.items() if name.startswith("ns=3")
+    }
+
+
 async def test_our_di_subset_matches_the_official_nodeset(viewer):
-    root = ElementTree.parse(
-        NODE / "node_modules/node-opcua-nodesets/nodesets/Opc.Ua.Di.NodeSet2.xml"
-    )
+    root = ElementTree.parse(NODESETS / "Opc.Ua.Di.NodeSet2.xml")
     aliases = {each.get("Alias"): each.text for each in root.iterfind("{*}Aliases/*")}
 
     def ours(name):

@@ -72,7 +72,7 @@ async def test_the_certificate_suits_strict_clients_and_is_kept(served, node, vi
 
 async def test_an_unknown_certificate_waits_for_review_and_needs_no_restart(served, caplog):
     store = TrustStore(served.folder)
-    with pytest.raises(RefusedError, match="BadSecurityChecksFailed"):
+    with pytest.raises(RefusedError, match="rejected by server"):
         await served.connect(application="stranger", admit=False)
     [waiting] = [each for each in store.list() if not each.trusted]
     assert "stranger" in waiting.uri

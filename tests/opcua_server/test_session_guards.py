@@ -77,6 +77,13 @@ async def test_a_session_must_claim_the_certificate_of_its_channel(served, tmp_p
             await client.uaclient.activate_session(ua.ActivateSessionParameters())
 
 
+async def test_an_untrusted_certificate_opens_no_channel(served, tmp_path):
+    client = await trusted_client(served, tmp_path / "client")
+    TrustStore(served.folder).revoke(fingerprint_of(client.security_policy.host_certificate))
+    with pytest.raises(uaerrors.BadSecurityChecksFailed):
+        await client.connect()
+
+
 async def test_a_sessions_token_is_of_no_use_on_another_channel(served):
     owner = Client(served.server.endpoint, timeout=30)
     owner.set_user("olga")

@@ -2,8 +2,6 @@
 
 import asyncio
 
-import pytest
-
 from tests.opcua_server.client import variant
 from tests.support import until
 
@@ -47,24 +45,22 @@ async def test_a_value_that_does_not_fit_never_reaches_the_wire(served, operator
     assert served.rig.writes == []
 
 
-@pytest.mark.parametrize(
-    ("code", "verdict"),
-    [
+async def test_the_status_is_the_devices_verdict(served, operator):
+    for code, verdict in (
         (1, "BadNotSupported"),
         (2, "BadConfigurationError"),
         (3, "BadOutOfRange"),
         (4, "BadDeviceFailure"),
         (5, "BadTimeout"),
         (6, "BadResourceUnavailable"),
+        (0x55, "BadDeviceFailure"),
         (0x0A, "BadNoCommunication"),
         (0x0B, "BadTimeout"),
-        (0x55, "BadDeviceFailure"),
-    ],
-)
-async def test_the_status_is_the_devices_verdict(served, operator, code, verdict):
-    served.rig.inject(code, "speed")
-    assert await operator.write("rig.speed", "UInt16", 5) == verdict
-    assert await operator.value("rig.speed") is None
+    ):
+        served.rig.inject(code, "speed")
+        await until(lambda: served.site.device("rig").status.online)
+        assert await operator.write("rig.speed", "UInt16", 5) == verdict, code
+        assert await operator.value("rig.speed") is None
 
 
 async def test_the_node_never_shows_a_refused_value(served, operator):

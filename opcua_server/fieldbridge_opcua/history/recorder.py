@@ -85,8 +85,10 @@ class Recorder:
     async def _run(self) -> None:
         while not self._closing.is_set():
             await self._flush()
+            # Only a failed flush leaves a backlog, and the longer it is, the more a retry costs.
+            pause = _FLUSH_SECONDS + (len(self._samples) / 10_000 if self.problem else 0)
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._closing.wait(), _FLUSH_SECONDS)
+                await asyncio.wait_for(self._closing.wait(), pause)
         await self._flush(final=True)
         if self._database is not None:
             await self._on_thread(self._database.close)
@@ -103,7 +105,7 @@ class Recorder:
             until = microseconds(now())
             try:
                 await self._on_thread(lambda: self._write(samples, events, until))
-            except (sqlite3.Error, OSError) as error:
+            except Exception as error:  # whatever it is, the lists must not grow for ever
                 self._report(error)
                 self._samples[:0] = samples if len(samples) <= BACKLOG else _thinned(samples)
                 self._events[:0] = events[-BACKLOG // 20 :]
@@ -143,7 +145,7 @@ class Recorder:
         if self._is_unusable or (self.problem and isinstance(error, _PASSING)):
             return
         self._is_unusable = not isinstance(error, _PASSING)
-        cure = "Move it away and restart" if self._is_unusable else "Trying again each second"
+        cure = "Move it away and restart" if self._is_unusable else "It resumes by itself"
         self.problem = f"{self._path}: {error}"
         _log.error("History is not being recorded: %s. %s", self.problem, cure)
 

@@ -72,7 +72,7 @@ class DeviceNodes(Instance):
         for suffix, point in self._points.items():
             live += [] if point.is_action else [suffix]
             live += [suffix + layout.VALUE_AS_TEXT] if point.enum else []
-            live += [f".{layout.IDENTITY[point.identifies]}"] if point.identifies else []
+            live += [layout.IDENTITY[point.identifies]] if point.identifies else []
         before = self._cells
         self._cells = {s: before.get(s) or Cell(self._first_value(s)) for s in live}
         for suffix in before.keys() - self._cells.keys():
@@ -82,18 +82,18 @@ class DeviceNodes(Instance):
         self._link = Link(device, self._apply)
         await self._link.open()
 
-    def unbind(self, code: int = Status.BadOutOfService) -> None:
+    def unbind(self) -> None:
         if self._link is not None:
             self._link.close()
             self._link = None
-        gone = sample(NULL, code)
-        for suffix in self._cells:
-            if code != Status.BadOutOfService or suffix[1:] not in layout.IDENTITY.values():
-                self._set(suffix, gone)
+        away = sample(NULL, Status.BadOutOfService)
+        for suffix in self._cells.keys() - layout.IDENTITY.values():
+            self._set(suffix, away)
 
     def dissolve(self) -> None:
-        self._recorded = set()
-        self.unbind(Status.BadNodeIdUnknown)
+        self.unbind()
+        for cell in self._cells.values():
+            cell.set(sample(NULL, Status.BadNodeIdUnknown))
         for condition in self._conditions.values():
             condition.withdraw()
             self._outlets.space.unmount(condition)
@@ -145,7 +145,7 @@ class DeviceNodes(Instance):
             )
         if point.identifies and reading.value is not None:
             shown = (text if point.identifies == "model" else string)(str(reading.value))
-            self._set(f".{layout.IDENTITY[point.identifies]}", sample(shown, time=reading.time))
+            self._set(layout.IDENTITY[point.identifies], sample(shown, time=reading.time))
 
     def _show_status(self, status: DeviceStatus) -> None:
         for suffix, value in (

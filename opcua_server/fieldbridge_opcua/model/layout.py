@@ -34,10 +34,10 @@ PURPOSES = {
     HEALTH: "The gravest of its active alarms, as NAMUR NE 107 classes it",
 }
 IDENTITY = {
-    "model": "Model",
-    "serial_number": "SerialNumber",
-    "hardware_revision": "HardwareRevision",
-    "software_revision": "SoftwareRevision",
+    "model": "/Model",
+    "serial_number": "/SerialNumber",
+    "hardware_revision": "/HardwareRevision",
+    "software_revision": "/SoftwareRevision",
 }
 _GROUPS = {
     Group.MEASUREMENT: ("Measurements", NAMESPACE, "What the device measures and reports"),
@@ -71,7 +71,7 @@ def device_blueprint(
         attributes = describe_variable(
             name, kind, value=known.get(name, string("")), namespace=di.DI
         )
-        blueprint.add("", f".{name}", attributes, Id.PropertyType)
+        blueprint.add_property("", attributes)
     _add_contents(blueprint, points, history)
     return blueprint
 

@@ -126,7 +126,7 @@ class Channel(asyncio.Protocol):
             _log.debug("Closing the connection from %s: %s", self.address, reason)
             error = ua.ErrorMessage(status(code), reason)
             self._transport.write(encode_transport_message(ua.MessageType.Error, error))
-            # A client that sees the end together with the error tends to report only the end.
+            # Closing while the client still sends would reset the socket, and lose the error.
             self._ending = asyncio.get_running_loop().call_later(_LINGER, self._transport.abort)
 
     def expire(self, moment: float) -> None:

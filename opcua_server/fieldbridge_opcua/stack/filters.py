@@ -94,7 +94,7 @@ class EventFilter:
             value = (operand.Value if is_literal else _field(event, types, operand)).Value
             return value.Text if isinstance(value, ua.LocalizedText) else value
 
-        for index in self._order:
+        for index in reversed(range(len(self._where))):  # an element refers only to later ones
             element = self._where[index]
             operands = [value_of(each) for each in element.FilterOperands]
             if element.FilterOperator == _Operator.OfType:
@@ -104,11 +104,6 @@ class EventFilter:
             except (TypeError, AttributeError):
                 results[index] = None
         return results[0] is True
-
-    @property
-    def _order(self) -> range:
-        """From the last, since an element refers only to later ones."""
-        return range(len(self._where) - 1, -1, -1)
 
     def _check_field(self, clause: ua.SimpleAttributeOperand) -> int:
         if clause.AttributeId not in (Attribute.Value, Attribute.NodeId):

@@ -35,7 +35,7 @@ class Limits:
     """How long a connection may stay without an active session."""
     session_seconds: tuple[float, float] = (2, 300)
     token_seconds: tuple[float, float] = (1, 3600)
-    publishing_seconds: tuple[float, float] = (0.01, 600)
+    publishing_seconds: tuple[float, float] = (0.01, 240)
     keep_alive_seconds: float = 60
     lifetime_seconds: float = 600
 

@@ -1,4 +1,4 @@
-"""Makes `standard_nodes.gz` from asyncua's copy of the OPC Foundation's NodeSet (MIT licence).
+"""Makes `standard_nodes.gz` from asyncua's copy of the OPC Foundation's NodeSet.
 
 Run it after changing asyncua's version: `python -m fieldbridge_opcua.stack.snapshot`.
 A line holds a node's number, then its type definition, attributes and references in JSON.
@@ -9,7 +9,11 @@ import json
 from base64 import b64encode
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import partial
+from typing import Any
+from unittest.mock import patch
 
+from asyncua import ua
 from asyncua.server.address_space import AddressSpace, NodeManagementService
 from asyncua.server.standard_address_space.standard_address_space import fill_address_space
 from asyncua.ua.ua_binary import variant_to_binary
@@ -49,7 +53,17 @@ _SERVED = {
 
 def snapshot() -> bytes:
     source = AddressSpace()
-    fill_address_space(NodeManagementService(source))
+    # asyncua's generated code leaves out what is false, but its classes default to true.
+    corrected: dict[str, Any] = {
+        "ReferenceTypeAttributes": partial(
+            ua.ReferenceTypeAttributes, IsAbstract=False, Symmetric=False
+        ),
+    } | {
+        f"{kind}Attributes": partial(getattr(ua, f"{kind}Attributes"), IsAbstract=False)
+        for kind in ("DataType", "ObjectType", "VariableType")
+    }
+    with patch.multiple(ua, **corrected):
+        fill_address_space(NodeManagementService(source))
     nodes = {node_id.Identifier: source[node_id] for node_id in source.keys()}  # noqa: SIM118
     types: dict[int, int] = {}
     links: dict[int, set[tuple[int, bool, int]]] = defaultdict(set)

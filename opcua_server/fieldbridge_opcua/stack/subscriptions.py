@@ -181,8 +181,6 @@ class Publisher:
                 continue
             result = self._notices.popleft() if self._notices else self._next(request)
             result.Results = acknowledged
-            # A client that only waits for its keep-alives is still there.
-            request.session.last_used = time.monotonic()
             request.respond(ua.PublishResponse(Parameters=result))
         if not self.subscriptions:
             self.refuse_requests(Status.BadNoSubscription)

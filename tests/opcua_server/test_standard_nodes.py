@@ -1,0 +1,31 @@
+"""The snapshot of namespace 0."""
+
+import gzip
+import xml.etree.ElementTree as ElementTree
+
+from fieldbridge_opcua.stack.nodes import Attribute
+from fieldbridge_opcua.stack.snapshot import snapshot
+from fieldbridge_opcua.stack.standard import SNAPSHOT, standard_node
+from tests.opcua_server.client import NODESETS
+from tests.support import need
+
+
+def test_the_snapshot_is_up_to_date():
+    assert gzip.decompress(SNAPSHOT.read_bytes()) == snapshot()
+
+
+def test_the_standard_nodes_have_the_flags_of_the_official_nodeset():
+    need(NODESETS.is_dir(), "`npm ci` in tests/opcua_server/node")
+    defaults = {"IsAbstract": "false", "Symmetric": "false", "Historizing": "false"}
+    compared, wrong = 0, []
+    for element in ElementTree.parse(NODESETS / "Opc.Ua.NodeSet2.xml").iterfind("*[@NodeId]"):
+        node = standard_node(int(element.get("NodeId").removeprefix("i=")))
+        for name, default in (defaults | {"ValueRank": "-1"}).items():
+            if node and Attribute[name] in node.attributes:
+                compared += 1
+                if str(node.attributes[Attribute[name]].Value).lower() != element.get(
+                    name, default
+                ):
+                    wrong.append((name, node.browse_name.Name))
+    assert compared > 5000
+    assert wrong == []
