@@ -200,7 +200,7 @@ class SimulatedDevice:
             wave = plausible.wave(self.profile, point, self.config.name)
             self._waves |= dict.fromkeys(cells_of(point), (point, wave))
         else:
-            self.registers.put(point, plausible.resting_value(self.profile, point))
+            self.registers.put_within_limits(point, plausible.resting_value(self.profile, point))
 
     def _satisfy(self, check: Check) -> None:
         """Answer one read of the fingerprint as the real model does."""
@@ -248,7 +248,7 @@ class SimulatedDevice:
         for cell in cells:
             if cell in self._waves and cell not in self._pinned:
                 point, wave = self._waves[cell]
-                self.registers.put(point, wave.at(now - self._born))
+                self.registers.put_within_limits(point, wave.at(now - self._born))
             if cell[1] in self.settings.registers and cell[0] is Table.HOLDING:
                 self.registers.words[cell] = self.settings.word(cell[1], self.word(cell[1]))
 

@@ -57,7 +57,7 @@ def varies(point: Point) -> bool:
 def wave(profile: Profile, point: Point, device: str) -> Wave:
     low, high = _quiet_range(profile, point)
     if point.unit in _TOTALS or (point.state_class or "").startswith("total"):
-        start = low + (high - low) / 10 if not low <= 1000 < high else 1000
+        start = 1000 if low <= 1000 < high else min(max(0, low), high)
         return Wave(start, 0, rise=abs(point.scale) / 10, ceiling=high)
     middle, swing = _TYPICAL.get(point.unit or "", (100, 20))
     if point.device_class == "power_factor" and point.unit is None:
@@ -81,7 +81,7 @@ def resting_value(profile: Profile, point: Point) -> Value:
         choices = list(point.enum)
     else:
         low, high = _quiet_range(profile, point)
-        choices = [0 if low <= 0 <= high else low, high]
+        choices = [min(max(0, low), high), high]
     alarming = {value for alarm in _alarms(profile, point) for value in alarm.values}
     alarming |= {number for number, name in point.enum.items() if name in alarming}
     alarming |= point.no_value

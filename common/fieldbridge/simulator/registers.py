@@ -43,6 +43,16 @@ class Registers:
         whole = not point.type.startswith("float")
         self.store(point, pack(point, round(number) if whole else number, self.data(point)))
 
+    def put_within_limits(self, point: Point, value: Value) -> None:
+        """Store a value, rounding it away from a limit that it would cross."""
+        self.put(point, value)
+        if not isinstance(value, str) and not point.enum and point.type is not DataType.BOOL:
+            low, high = limits(point)
+            stored = decode(point, self.data(point))
+            if isinstance(stored, int | float) and not low <= stored <= high:
+                step = abs(point.scale)
+                self.put(point, stored + (step if stored < low else -step))
+
     def check_read(self, cells: Sequence[Cell]) -> None:
         if not self.readable.issuperset(cells):
             known = cells[0] in self.readable

@@ -155,3 +155,16 @@ def test_the_tap_sees_requests_with_and_without_a_reply(bench):
     bench.ask("03 0020 0001")
     bench.ask("03 0020 0001", address=6)
     assert seen == [(5, True), (6, False)]
+
+
+@pytest.mark.parametrize(
+    ("point", "value"),
+    [
+        ("type: float32, max: -3, writable: true", -3),
+        ("scale: 10, min: 3, writable: true", 10),
+        ("scale: 10, min: 3, max: 14", 10),
+    ],
+)
+def test_a_point_starts_at_a_step_within_its_limits(tmp_path, point, value):
+    (tmp_path / "odd.yaml").write_text(f"points: {{odd: {{register: 0, {point}}}}}")
+    assert Bench(tmp_path / "odd.yaml")["odd"] == value

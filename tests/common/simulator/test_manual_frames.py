@@ -1,8 +1,8 @@
 import pytest
-from tests.common.manual_frames import FRAMES
 
 from fieldbridge.profile import Framing
 from fieldbridge.protocol.pdu import frame_rtu
+from tests.common.manual_frames import FRAMES
 from tests.common.simulator.bench import Bench
 
 # The manuals print some replies alone. These requests bring them about.
