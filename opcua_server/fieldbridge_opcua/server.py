@@ -7,6 +7,7 @@ import os
 import shutil
 import socket
 import tempfile
+import time
 from contextlib import AsyncExitStack
 from pathlib import Path
 
@@ -27,6 +28,8 @@ __all__ = ["OpcUaServer", "ServerError"]
 
 _log = logging.getLogger(__name__)
 
+_ATTACH_SECONDS = 0.02
+
 
 class OpcUaServer:
     """Serves the devices that are attached to it, before or after it starts."""
@@ -37,6 +40,7 @@ class OpcUaServer:
         self._limits = limits or Limits()
         self._nodes = SiteNodes(config.history.enabled)
         self._running: AsyncExitStack | None = None
+        self._yield_at = 0.0
 
     async def start(self) -> None:
         if self._running is not None:
@@ -61,7 +65,11 @@ class OpcUaServer:
     async def attach(self, device: Device, name: str | None = None) -> None:
         """Serve a started device. Under a name that is known, the same nodes come alive again."""
         await self._nodes.attach(device, device.name if name is None else name)
-        await asyncio.sleep(0)  # a plant is attached in one go, while its polls are due
+        # A plant is attached in one go while its polls are due. Yielding after every device would
+        # make each wait for a turn of all the polls, so that the start grew quadratically.
+        if time.monotonic() > self._yield_at:
+            await asyncio.sleep(0)
+            self._yield_at = time.monotonic() + _ATTACH_SECONDS
 
     async def detach(self, name: str) -> None:
         """Its nodes stay, with a Bad status, and clients stay subscribed."""

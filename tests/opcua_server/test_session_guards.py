@@ -1,5 +1,6 @@
 """Requests that no sound client sends. asyncua's client is used, since it can be made to."""
 
+import struct
 from contextlib import asynccontextmanager
 
 import pytest
@@ -130,3 +131,21 @@ async def test_messages_past_the_size_limit_are_refused(plant):
             await client.read_values([client.get_node("i=2255")] * 3000)
         with pytest.raises(uaerrors.BadRequestTooLarge):
             await client.get_node(LEVEL).write_value("x" * 200_000)
+
+
+@pytest.mark.parametrize(
+    "encoded",
+    [
+        struct.pack("<Bi", 0x80, 10**6),
+        struct.pack("<Bii", 0x8C, 10**6, -4),
+        struct.pack("<B4i", 0xC6, 0, 2, 1000, 1000),
+    ],
+    ids=["array of nulls", "negative length", "empty matrix"],
+)
+async def test_a_few_bytes_cannot_claim_a_million_values(served, encoded):
+    literal = ua.NodeId(ua.ObjectIds.LiteralOperand_Encoding_DefaultBinary)
+    asked = ua.ActivateSessionParameters(UserIdentityToken=ua.ExtensionObject(literal, encoded))
+    async with channel(Client(served.server.endpoint, timeout=30)) as client:
+        await client.uaclient.create_session(creating())
+        with pytest.raises(uaerrors.BadDecodingError):
+            await client.uaclient.activate_session(asked)

@@ -15,6 +15,7 @@ from asyncua.crypto.security_policies import SecurityPolicyNone
 from asyncua.ua.ua_binary import header_from_binary, struct_from_binary, struct_to_binary
 from asyncua.ua.ua_binary import uatcp_to_binary as encode_transport_message
 
+from fieldbridge_opcua.stack.decoding import Received
 from fieldbridge_opcua.stack.limits import Limits, clamp
 from fieldbridge_opcua.stack.security import Security
 from fieldbridge_opcua.stack.values import Status, StatusError, now, status
@@ -185,7 +186,7 @@ class Channel(asyncio.Protocol):
         self._transport.write(encode_transport_message(ua.MessageType.Acknowledge, reply))
 
     def _open(self, message: ua.Message) -> None:
-        request = struct_from_binary(ua.OpenSecureChannelRequest, message.body())
+        request = struct_from_binary(ua.OpenSecureChannelRequest, Received(bytes(message.body())))
         asked, header = request.Parameters, message.SecurityHeader()
         renewing = asked.RequestType == ua.SecurityTokenRequestType.Renew
         if renewing != self._secure.is_open():
@@ -208,4 +209,4 @@ class Channel(asyncio.Protocol):
         self.send(message.request_id(), struct_to_binary(response), ua.MessageType.SecureOpen)
 
     def _serve(self, message: ua.Message) -> None:
-        self._listener.serve(self, message.request_id(), message.body())
+        self._listener.serve(self, message.request_id(), Received(bytes(message.body())))

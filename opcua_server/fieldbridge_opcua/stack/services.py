@@ -15,6 +15,7 @@ from asyncua.ua.ua_binary import nodeid_from_binary, struct_from_binary
 from fieldbridge_opcua.errors import ServerError
 from fieldbridge_opcua.stack import attributes, commands, history, login, monitoring, view
 from fieldbridge_opcua.stack.channel import Channel
+from fieldbridge_opcua.stack.decoding import decoding
 from fieldbridge_opcua.stack.events import Events
 from fieldbridge_opcua.stack.limits import Limits
 from fieldbridge_opcua.stack.security import Security
@@ -22,7 +23,7 @@ from fieldbridge_opcua.stack.sessions import Request, Session
 from fieldbridge_opcua.stack.slices import SLICES, serve_sliced
 from fieldbridge_opcua.stack.space import AddressSpace
 from fieldbridge_opcua.stack.subscriptions import Subscription
-from fieldbridge_opcua.stack.values import Status, StatusError, decoding
+from fieldbridge_opcua.stack.values import Status, StatusError
 
 _log = logging.getLogger(__name__)
 

@@ -13,8 +13,9 @@ from asyncua import ua
 from asyncua.common.utils import Buffer
 from asyncua.ua.ua_binary import Primitives, from_binary, nodeid_to_binary, struct_to_binary
 
+from fieldbridge_opcua.stack.decoding import decoding
 from fieldbridge_opcua.stack.sessions import Request
-from fieldbridge_opcua.stack.values import Status, StatusError, decoding, now
+from fieldbridge_opcua.stack.values import Status, StatusError, now
 
 # The services whose last parameter is their operations, and how many of those take about 3 ms.
 SLICES = {

@@ -1,8 +1,7 @@
 """Statuses, values and the cells that hold them."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from functools import cache
 from typing import Protocol, TypeVar
@@ -21,14 +20,6 @@ class StatusError(Exception):
     def __init__(self, code: int, reason: str = "") -> None:
         super().__init__(reason or status(code).name)
         self.code = code
-
-
-@contextmanager
-def decoding() -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # asyncua raises all sorts for bytes that make no sense
-        raise StatusError(Status.BadDecodingError) from error
 
 
 async def convert_all(convert: Callable[[T], R], items: Sequence[T], at_a_time: int) -> list[R]:
