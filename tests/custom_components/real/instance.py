@@ -102,6 +102,9 @@ class HomeAssistant:
         if self.tokens is None:
             wait_for(lambda: self._answer("/api/onboarding"))
             self._log_in()
+        else:  # the access token lasts half an hour
+            wait_for(lambda: self._answer("/auth/providers"))
+            self._get_tokens(grant_type="refresh_token", refresh_token=self.tokens["refresh_token"])
         wait_for(lambda: (self._answer("/api/config") or {}).get("state") == "RUNNING")
 
     def stop(self):
@@ -189,8 +192,11 @@ class HomeAssistant:
         path.write_text(json.dumps({"version": version, "key": key, "data": data}))
 
     def _log_in(self):
-        client = {"client_id": f"{self.url}/"}
         user = {"name": "Demo", "username": self.username, "password": self.password}
-        code = self.request("/api/onboarding/users", client | user | {"language": "en"})
-        grant = client | {"grant_type": "authorization_code", "code": code["auth_code"]}
-        self.tokens = self.request("/auth/token", urlencode(grant).encode())
+        user |= {"client_id": f"{self.url}/", "language": "en"}
+        code = self.request("/api/onboarding/users", user)["auth_code"]
+        self._get_tokens(grant_type="authorization_code", code=code)
+
+    def _get_tokens(self, **grant):
+        form = urlencode(grant | {"client_id": f"{self.url}/"}).encode()
+        self.tokens = (self.tokens or {}) | self.request("/auth/token", form)
