@@ -191,6 +191,11 @@ def _unscale(point: Point, value: Value) -> float:
     exact = max(first, min(last, (value - point.offset) / point.scale))
     if point.type in _FLOATS:
         return exact
+    # Zero often means "off", so it is written only when it was asked for.
+    if _scale(point, round(exact)) == 0 and abs(value) > abs(point.scale) / 1000:
+        raise InvalidValueError(
+            f"{point.name} goes in steps of {abs(point.scale):g}, so {value} would be 0"
+        )
     # The nearest count, unless rounding would cross a limit.
     for count in (round(exact), math.floor(exact), math.ceil(exact)):
         if first <= count <= last and low <= _scale(point, count) <= high:

@@ -102,6 +102,7 @@ def test_odd_bytes_are_not_dressed_up_as_values(made, data, value):
         (point(scale=0.1, max=100, unit="%"), 100.01, InvalidValueError, "0 to 100 %, not 100.01"),
         (point(), -1, InvalidValueError, "0 to 65535"),
         (point(), 10**5000, InvalidValueError, "that large"),
+        (point(scale=0.1), 0.04, InvalidValueError, "would be 0"),
         (point(), 1.5, InvalidValueError, "whole numbers"),
         (point(bits=(0, 1)), 4, InvalidValueError, "0 to 3"),
         (point("float32"), math.nan, InvalidValueError, "not nan"),

@@ -16,6 +16,7 @@ from fieldbridge.ports import Port
 from fieldbridge.protocol.requests import Loopback, Read, Request, Write
 
 _SHORTEST_DEADLINE = 2.0
+_STOP_ATTEMPTS = 2
 _FULL = Fault(Kind.BUSY, "too many writes are waiting for the line")
 _STOPPED = Fault(Kind.REJECTED, "a stop cancelled it")
 
@@ -125,7 +126,7 @@ class Bus:
         arrived = time.monotonic() if arrived is None else arrived
         call = self._call(station, request, timeout)
         if stop:
-            self._prepare_stop(call)
+            call = self._as_stop(call)
         elif obstacle := self.obstacle(station, arrived):
             raise WriteError(Outcome.NOT_SENT, obstacle)
         else:
@@ -145,26 +146,30 @@ class Bus:
             return fault
         return _FULL if self._master.schedule.calls.is_full else None
 
-    def _prepare_stop(self, call: Call) -> None:
-        station = call.station
-        call.stop, call.attempts = True, 1 if station.away else 2
+    def _as_stop(self, call: Call) -> Call:
+        """Clear its way. If the same stop is already waiting, that one serves both callers."""
+        station, calls = call.station, self._master.schedule.calls
         station.stopped_at = time.monotonic()
-        self._master.schedule.calls.drop(
-            _STOPPED, lambda other: other.station is station and other.is_write and not other.stop
+        calls.drop(
+            _STOPPED, lambda each: each.station is station and each.is_write and not each.stop
         )
         self._master.line.hurry()
+        for waiting in calls:
+            if waiting.stop and waiting.exchange.frame == call.exchange.frame:
+                return waiting
+        call.stop, call.attempts = True, _STOP_ATTEMPTS
+        if station.away and station.away.kind is not Kind.LINE_DOWN:
+            call.timeout = min(call.timeout, station.fitted_timeout)
+        return call
 
     async def _was_no_echo(self, write: Call) -> bool:
         """Whether the one copy of a write that came back was the device's. A read will show."""
         line = self._master.line
-        silences = 0
-        while line.echo.state is None and silences < 2:
+        if line.echo.state is None:
             probe = self._call(write.station, write.station.harmless_read, None)
-            fault = (await self._submit(probe)).fault
-            if line.echo.state is None and not (fault and fault.kind is Kind.NO_RESPONSE):
-                return False
-            silences += 1
-        if line.echo.state:
+            probe.attempts = 2
+            await self._submit(probe)
+        if line.echo.state is not False:
             return False
         line.owed.settle(write.exchange)
         return True
@@ -180,4 +185,4 @@ class Bus:
             return Result(fault=CLOSED, sent=False)
         self._master.schedule.calls.add(call, time.monotonic())
         self._master.wake(retry=True)
-        return await call.future
+        return await (asyncio.shield(call.future) if call.stop else call.future)

@@ -101,11 +101,8 @@ class CallQueue:
             call.drop(fault)
 
     def weed(self, now: float) -> None:
-        """Remove what nobody waits for, or is past its deadline. A stop goes out regardless."""
+        """Remove what nobody waits for, or is past its deadline. Neither holds for a stop."""
         self.drop(
             _TOO_LATE,
-            lambda call: (
-                (call.future.done() and not call.stop)
-                or (call.deadline is not None and call.deadline <= now)
-            ),
+            lambda call: call.future.done() or (call.deadline is not None and call.deadline <= now),
         )

@@ -55,6 +55,7 @@ class Line:
         self._make_port, self._sleeper, self._trace = make_port, sleeper, trace
         self._buffer = b""
         self._sent: Sent | None = None
+        self._rivals: list[Exchange] = []
         self._match = NO_MATCH
         self._transaction = 0
         self._previous: tuple[Exchange, Answer, float] | None = None
@@ -99,14 +100,16 @@ class Line:
         hopeless = self._noisy_since + _LONGEST_FRAME * self._character_time + _PIECE_GAP
         return min(self._busy_until, hopeless) + gap
 
-    async def transact(self, station: Station, exchange: Exchange, timeout: float) -> Heard:
+    async def transact(
+        self, station: Station, exchange: Exchange, timeout: float, *, stop: bool = False
+    ) -> Heard:
         """Send a request now, and wait for its answer to start within `timeout`."""
         frame = exchange.frame
         if self.tcp:
             self._transaction = self._transaction % 0xFFFF + 1
             frame = self._transaction.to_bytes(2) + frame[2:]
         self._sent = sent = Sent(exchange, len(self._buffer), self.echo.state, self._transaction)
-        self._hurried = False
+        self._rivals, self._hurried = self.owed.rivals(exchange, stop=stop), False
         self._trace.record(frame, exchange)
         self._port.send(frame)
         started = time.monotonic()
@@ -126,7 +129,8 @@ class Line:
         if result.answer:
             self._previous = exchange, result.answer, now
             self._busy_until = now = self.heard_at
-        else:
+        # An answer that may have been an earlier stop's leaves this one's still to come.
+        if not result.answer or len(self._rivals) < len(self.owed.exchanges):
             self.owe(station, exchange, ended, timeout)
         self._consume(result)
         self._tidy()
@@ -209,8 +213,8 @@ class Line:
         return Match((), 0, first.answer)
 
     def _sort(self, sent: Sent | None, *, final: bool = False) -> Match:
-        late, resume = self.owed.exchanges, self._match
-        return match(self._buffer, sent, late, tcp=self.tcp, final=final, resume=resume)
+        late = self._rivals if sent else self.owed.exchanges
+        return match(self._buffer, sent, late, tcp=self.tcp, final=final, resume=self._match)
 
     def _consume(self, result: Match) -> None:
         self._buffer, self._match = self._buffer[result.used :], NO_MATCH

@@ -27,9 +27,7 @@ _REOPEN_INTERVAL = 1.0
 _RECONNECT_PAUSE = 0.2
 _BUSY_PAUSE = 0.05
 _FULL_TIMEOUT_EVERY = 16
-# A firewall or a gateway can forget an idle connection without telling us. A read would just be
-# repeated, but a write would be left unconfirmed, so it gets a new connection.
-_IDLE_BEFORE_WRITE = 2.0
+_IDLE = 2.0
 _DEAF_CONNECTION = 5.0
 
 
@@ -84,22 +82,38 @@ class Master:
         if job is None:
             await self.sleeper.sleep_until(wake)
             return
-        call = job if isinstance(job, Call) else None
-        settings = call.settings if call else self.config
+        station, settings = (
+            (job.station, job.settings) if isinstance(job, Call) else (job[0], self.config)
+        )
         if settings is not line.config:
             line.tune(settings)
-        elif call and call.is_write and line.networked and now - line.heard_at > _IDLE_BEFORE_WRITE:
-            line.close()
-        else:
-            station = job.station if isinstance(job, Call) else job[0]
-            if line.quiet_at(station) <= now:
-                # What arrived before this request must never pass for its answer.
-                line.drain()
-            if (quiet_at := line.quiet_at(station)) > now:
-                await self.sleeper.sleep_until(quiet_at, exact=True)
-            elif line.is_open:
-                line.owed.expire(now)
-                await (self._run_call(job) if isinstance(job, Call) else self._run_poll(*job))
+            return
+        if line.quiet_at(station) <= now:
+            # What arrived before this request must never pass for its answer.
+            line.drain()
+        if (quiet_at := line.quiet_at(station)) > now:
+            await self.sleeper.sleep_until(quiet_at, exact=True)
+        elif line.is_open:
+            line.owed.expire(now)
+            if not isinstance(job, Call):
+                await self._run_poll(*job)
+            elif line.networked and job.is_write and not job.stop and now - line.heard_at > _IDLE:
+                await self._prove_connection(job, now)
+            else:
+                await self._run_call(job)
+
+    async def _prove_connection(self, write: Call, now: float) -> None:
+        """A firewall or a gateway can forget an idle connection without telling us.
+
+        A read or a stop would just be repeated, but any other write would be left unconfirmed.
+        """
+        station = write.station
+        if self.line.owed.free_at(station.address, station.harmless_read.function) <= now:
+            exchange = station.exchange(station.harmless_read, tcp=self.line.tcp)
+            _, heard = await self._transact(station, exchange, self.config.timeout)
+            if heard.match.pieces or heard.match.answer:
+                return
+        self.line.close()
 
     async def _wind_down(self) -> None:
         self.schedule.calls.drop(CLOSED, lambda call: not call.stop or call.last is not None)
@@ -179,7 +193,7 @@ class Master:
         # From here on, no way of ending may say that it was not sent.
         before, call.last = call.last, Result(fault=CLOSED, unsettled=True)
         try:
-            result, heard = await self._transact(station, call.exchange, call.timeout)
+            result, heard = await self._transact(station, call.exchange, call.timeout, call.stop)
         except BaseException:
             call.drop(CLOSED)
             raise
@@ -252,13 +266,13 @@ class Master:
         return self.config.timeout if patient else min(self.config.timeout, station.fitted_timeout)
 
     async def _transact(
-        self, station: Station, exchange: Exchange, timeout: float
+        self, station: Station, exchange: Exchange, timeout: float, stop: bool = False
     ) -> tuple[Result, Heard]:
         line = self.line
         silent_for = time.monotonic() - line.heard_at
-        heard = await line.transact(station, exchange, timeout)
+        heard = await line.transact(station, exchange, timeout, stop=stop)
         now = time.monotonic()
-        result = judge(heard, exchange.request, station.profile, tcp=line.tcp)
+        result = judge(heard, exchange.request, station.profile, line.config.transport)
         self._count(station, heard, result, now)
 
         if not heard.match.answer:

@@ -11,6 +11,7 @@ from fieldbridge.bus.station import Station
 from fieldbridge.protocol.exceptions import GATEWAY_CODES
 from fieldbridge.protocol.exchange import Exchange, Refusal
 from fieldbridge.protocol.matching import Match, Role
+from fieldbridge.protocol.requests import Write
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,10 +23,24 @@ class _Owed:
 
 class OwedAnswers:
     def __init__(self) -> None:
+        self._stops: set[Exchange] = set()
         self._keep([])
 
     def add(self, station: Station, exchange: Exchange, until: float) -> None:
         self._keep([*self._owed, _Owed(station, exchange, until)])
+
+    def rivals(self, exchange: Exchange, *, stop: bool) -> list[Exchange]:
+        """The owed answers that must not be taken for this request's, which is sent now.
+
+        The answer to the very same stop is as good as its own, unless the device was told
+        something else in between. Otherwise one lost answer would leave every repeat unconfirmed.
+        """
+        if not isinstance(exchange.request, Write):
+            return self.exchanges
+        same = {each for each in self._stops if stop and each.frame == exchange.frame}
+        others = {each for each in self._stops if each.address != exchange.address}
+        self._stops = (same | others) & set(self.exchanges) | ({exchange} if stop else set())
+        return [each for each in self.exchanges if each not in same]
 
     def settle(self, exchange: Exchange) -> None:
         """Its answer is known to have come."""

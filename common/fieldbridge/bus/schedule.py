@@ -22,8 +22,8 @@ Job = Call | tuple[Station, Poll]
 class Schedule:
     """Stops, then writes, then reads that somebody waits for, then the poll that is most overdue.
 
-    All but stops give way to a poll every few turns. Stations that are away are probed with what
-    time is left, or with a fixed share of the line if none is.
+    Each gives way to a poll every few turns, a stop only if it is a repeat. Stations that are away
+    are probed with what time is left, or with a fixed share of the line if none is.
     """
 
     def __init__(self, name: str, owed: OwedAnswers) -> None:
@@ -31,6 +31,7 @@ class Schedule:
         self.calls = CallQueue()
         self._name, self._owed = name, owed
         self._writes = self._urgent = 0
+        self._just_stopped: Station | None = None
         self._probe_due: dict[Station, float] = {}
         self._probes_rest_until = -math.inf
         self._stretch = 1.0
@@ -45,7 +46,7 @@ class Schedule:
     def next(self, now: float) -> tuple[Job | None, float]:
         """The job to run now, or else when to ask again."""
         write, read, wake = self._next_calls(now) if self.calls else (None, None, math.inf)
-        if write and write.stop:
+        if write and write.stop and write.station is not self._just_stopped:
             return write, now
         urgent: Job | None = read
         poll: Job | None = None
@@ -57,7 +58,7 @@ class Schedule:
             due, probing = candidate.due, False
             if station.misses >= ATTEMPTS - 1 and not (candidate.urgent and station.away):
                 probing = station.misses >= ATTEMPTS
-                due = self._probe_due.get(station, now) if probing else min(due, now)
+                due = self._probe_due.get(station, now) if probing else -math.inf
             elif (due >= poll_due or now < due >= next_poll_at) and not candidate.urgent:
                 continue  # another comes first, as for most stations at most times
             ready = max(due, self._owed.free_at(station.address, candidate.read.function))
@@ -77,6 +78,8 @@ class Schedule:
             if now >= self._probes_rest_until or now + probe[0].fitted_timeout < next_poll_at:
                 poll = probe
             wake = min(wake, self._probes_rest_until)
+        if write and write.stop:  # stops that keep coming take turns with the polls
+            return poll or write, now
         if write and (self._writes < _WRITES_IN_A_ROW or not (poll or urgent)):
             return write, now
         if urgent and (self._urgent < _URGENT_IN_A_ROW or not poll):
@@ -86,17 +89,21 @@ class Schedule:
     def ran_call(self, call: Call) -> None:
         self._writes = self._writes + 1 if call.is_write else 0
         self._urgent += 1
+        self._just_stopped = call.station if call.stop else None
 
     def ran_poll(self, station: Station, poll: Poll, took: float, now: float) -> None:
         """Account for a poll, once the station knows how it went."""
-        self._writes = 0
+        self._writes, self._just_stopped = 0, None
         self._urgent = self._urgent + 1 if poll.urgent else 0
         if station.misses >= ATTEMPTS:
             self._probe_due[station] = now + _PROBE_INTERVAL
             self._probes_rest_until = now + took * (1 / _PROBE_SHARE - 1)
         elif not station.misses:
-            # One stall must not pass for a slow device.
-            poll.cost += (min(took, 2 * poll.cost) - poll.cost) / 4 if poll.cost else took
+            # A stall of our own must not pass for a slow device: rise slowly, and fall at once.
+            if poll.cost == 0 or took < 0.7 * poll.cost:
+                poll.cost = took
+            else:
+                poll.cost += (min(took, 2 * poll.cost) - poll.cost) / 4
         if now >= self._review_at:
             self._review_at = now + _REVIEW_INTERVAL
             self._review()
@@ -112,7 +119,7 @@ class Schedule:
         wake = math.inf
         held: set[Station] = set()
         for call in self.calls:
-            if call.stop and call.last is None:
+            if call.stop:
                 return call, None, now
             function = call.exchange.request.function
             ready = max(call.not_before, self._owed.free_at(call.station.address, function))

@@ -2,6 +2,7 @@
 
 from fieldbridge.bus.calls import Result
 from fieldbridge.bus.line import Heard
+from fieldbridge.config import Transport
 from fieldbridge.faults import Fault, Kind
 from fieldbridge.profile import Profile
 from fieldbridge.protocol.exceptions import interpret, leaves_open
@@ -12,7 +13,7 @@ _SILENCE = Fault(Kind.NO_RESPONSE, "the device does not answer")
 _GARBLED = Fault(Kind.GARBLED, "the answer is damaged, or does not fit the request")
 
 
-def judge(heard: Heard, request: Request, profile: Profile | None, *, tcp: bool) -> Result:
+def judge(heard: Heard, request: Request, profile: Profile | None, transport: Transport) -> Result:
     match = heard.match
     if isinstance(match.answer, Reply):
         return Result(match.answer.data)
@@ -21,7 +22,7 @@ def judge(heard: Heard, request: Request, profile: Profile | None, *, tcp: bool)
         table = None
         if profile:
             table = profile.write_exceptions if is_write else profile.read_exceptions
-        fault = interpret(match.answer.code, table, modbus_tcp=tcp)
+        fault = interpret(match.answer.code, table, transport)
         return Result(fault=fault, unsettled=leaves_open(fault, table))
     if heard.lost:
         return Result(fault=Fault(Kind.LINE_DOWN, heard.lost), unsettled=True)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 from fieldbridge.bus import Bus, Poll, Station
+from fieldbridge.bus.station import ATTEMPTS
 from fieldbridge.config import DeviceConfig
 from fieldbridge.device.record import Record
 from fieldbridge.device.splits import Splits
@@ -39,6 +40,8 @@ class Reader:
         self._polling = False
         self._replan_pending = False
         self._polled: set[str] = set()
+        self._worked: set[str] = set()
+        """Points that had a value before they failed, so this model does not lack them."""
         self._periodic: _Polls = {}
         self._asked: _Polls = {}
         self._waiters: dict[asyncio.Future[None], set[str]] = {}
@@ -96,6 +99,8 @@ class Reader:
     def _failed(self, block: Block, poll: Poll, fault: Fault) -> None:
         now = time.monotonic()
         ignored = fault.code is None or fault.kind is Kind.NO_RESPONSE
+        names = {point.name for point in block.points}
+        self._worked |= {name for name in names if self._record.reading(name).value is not None}
         if self._splits.split(block, fault):
             # Finding a missing register takes no time to speak of. Anything else may take a while.
             if fault.kind not in _NO_SUCH_BLOCK:
@@ -103,16 +108,16 @@ class Reader:
             self._replan()
             return
 
-        if all(point.optional for point in block.points):
+        if all(point.optional for point in block.points) and not names & self._worked:
             poll.due = now + _RETRY_OPTIONAL
         elif ignored:
-            poll.due = now + _RETRY_IGNORED
+            poll.due = now + min(poll.failures - ATTEMPTS, _RETRY_IGNORED)
         elif fault.kind in _NO_SUCH_BLOCK:
             poll.due = now + _RETRY_REFUSED
         else:
             poll.due = min(poll.due, now + _RETRY_REFUSED)
         self._record.read_failed(block.points, fault)
-        self._answer(point.name for point in block.points)
+        self._answer(names)
         if self._splits.failed(block, fault, self._polled):
             self._replan()
         else:

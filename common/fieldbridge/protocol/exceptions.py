@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from fieldbridge.config import Transport
 from fieldbridge.faults import Fault, Kind
 
 STANDARD: Mapping[int, Fault] = {
@@ -20,14 +21,15 @@ STANDARD: Mapping[int, Fault] = {
 GATEWAY_CODES = (0x0A, 0x0B)
 
 
-def interpret(code: int, table: Mapping[int, Fault] | None, *, modbus_tcp: bool) -> Fault:
+def interpret(code: int, table: Mapping[int, Fault] | None, transport: Transport) -> Fault:
     """The fault for a code, by a profile's table or else the standard one.
 
     On Modbus TCP, 0A and 0B are the gateway's even where the device has a meaning of its own for
     them: the two cannot be told apart, and only this reading never calls a write that ran refused.
     """
     table = STANDARD if table is None else table
-    if code in GATEWAY_CODES and (modbus_tcp or code not in table):
+    unlisted = transport is Transport.RTU_OVER_TCP and code not in table
+    if code in GATEWAY_CODES and (transport is Transport.TCP or unlisted):
         return STANDARD[code]
     if listed := table.get(code):
         return Fault(listed.kind, listed.meaning, code)
@@ -36,6 +38,7 @@ def interpret(code: int, table: Mapping[int, Fault] | None, *, modbus_tcp: bool)
 
 def leaves_open(fault: Fault, table: Mapping[int, Fault] | None) -> bool:
     """Whether a request that got this exception may be carried out, and answered, all the same."""
-    if fault.code == 0x05:
-        return fault.kind is Kind.BUSY or table is None or 0x05 not in table
-    return fault.code == 0x0B and fault.kind is Kind.NO_RESPONSE
+    if fault.code not in (0x05, 0x0B):
+        return False
+    standard = fault.kind is STANDARD[fault.code].kind
+    return standard or table is None or fault.code not in table

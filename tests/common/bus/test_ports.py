@@ -203,3 +203,10 @@ async def test_old_reply_that_a_gateway_kept_for_the_next_connection_is_not_take
         far.send(with_crc("01 03 02 DE AD"), 0.02)
         async with site_on(far, poll=False) as site:
             assert (await site.devices["d1"].read("a"))["a"].value == 1000
+
+
+async def test_idle_connection_that_works_is_kept_for_a_write(gateway):
+    async with site_on(gateway, interval=600) as site:
+        await asyncio.sleep(60)
+        await site.devices["d1"].write("a", 5)
+    assert gateway.connections == 1

@@ -175,3 +175,27 @@ async def test_endless_reads_on_demand_leave_room_for_polls(far):
         while time.monotonic() < until_then:
             await site.devices["d1"].read()
     assert sum(asked.address == 2 for asked in far.asked) >= 49
+
+
+@pytest.mark.parametrize("interval", [0, 0.01], ids=["saturated", "overloaded"])
+async def test_device_that_goes_off_on_a_busy_line_is_noticed_as_soon(far, interval):
+    site = site_on(far, devices=3, interval=interval)
+    config = site.devices["d1"].config
+    site.remove_device("d1")
+    points = {f"p{at}": Point(name=f"p{at}", register=at) for at in range(2)}
+    device = site.add_device(
+        "bus1", replace(config, profile=replace(config.profile, points=points))
+    )
+    async with site:
+        await asyncio.sleep(5)
+        far.off = {1}
+        await until(lambda: device.status.kinds == ["no_response"], timeout=3)
+
+
+async def test_pace_is_back_at_once_after_a_stall(serial):
+    serial.turnaround = 0.4
+    async with simple_site(serial, devices=5, interval=1):
+        await asyncio.sleep(4)
+        serial.turnaround = 0.012
+        await asyncio.sleep(4)
+        assert len(await requests_during(serial, 3)) == 15

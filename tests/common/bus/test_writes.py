@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from fieldbridge.faults import Fault, Kind, Outcome, WriteError
-from fieldbridge.profile import Point
+from fieldbridge.profile import DataType, Point
 from tests.support import until
 from tests.support.far_end import Asked
 from tests.support.mischief import outcome, profile_for, site_on
@@ -221,7 +221,7 @@ async def test_stop_is_sent_to_a_device_that_seems_off(far):
         device = site.devices["d1"]
         await until(lambda: device.status.online is False)
         assert await outcome(device.write("stop")) is Outcome.UNCONFIRMED
-        assert len(far.writes) == 1
+        assert len(far.writes) == 2
 
 
 async def test_stop_is_repeated_when_lost_and_an_action_is_not(far):
@@ -240,6 +240,45 @@ async def test_stop_is_repeated_when_lost_and_an_action_is_not(far):
         assert await outcome(device.write("run")) is Outcome.UNCONFIRMED
         await asyncio.sleep(5)
     assert [asked.pdu[-1] for asked in far.writes] == [0, 0, 1]
+    assert far.writes[1].time - far.writes[0].time < 0.6
+
+
+@pytest.mark.parametrize("lost", [1, 1000])
+async def test_stops_that_keep_coming_get_their_verdicts_and_leave_room_for_polls(far, lost):
+    far.otherwise = lambda asked: (asked.is_write and len(far.writes) <= lost) or asked.answer()
+    async with site_on(far, devices=2, profile=drive(far)) as site:
+        device, stops = await online(site), []
+        before = site.devices["d2"].counters.requests
+        for _ in range(50):
+            stops.append(asyncio.create_task(outcome(device.write("stop"))))
+            await asyncio.sleep(0.2)
+        assert site.devices["d2"].counters.requests - before >= (27 if lost == 1 else 6)
+        await until(lambda: all(stop.done() for stop in stops), timeout=2.5)
+    assert {stop.result() for stop in stops} == {Outcome.DONE if lost == 1 else Outcome.UNCONFIRMED}
+
+
+async def test_late_answer_to_a_stop_does_not_confirm_one_that_follows_a_start(serial):
+    run = Point(name="run", register=0, type=DataType.UINT32, count=2, readable=False)
+    points = {**drive(serial).points, "run": replace(run, writable=True, action=1)}
+    async with site_on(serial, profile=profile_for(points=points), interval=600) as site:
+        device = await online(site)
+        await asyncio.sleep(1)
+        late = [lambda asked: asked.send(asked.reply(), 0.95)]
+        serial.script, serial.otherwise = late + 2 * [Asked.answer], ignore
+        ended = [await outcome(device.write(name)) for name in ("stop", "run", "stop")]
+    assert ended == [Outcome.DONE, Outcome.DONE, Outcome.UNCONFIRMED]
+
+
+async def test_echo_on_a_line_that_then_falls_silent_is_not_an_acknowledgement(wire):
+    wire.script, wire.otherwise = [lambda asked: asked.send(asked.frame)], ignore
+    assert await write_once(wire) is Outcome.UNCONFIRMED
+
+
+async def test_gateways_codes_are_a_devices_own_on_a_serial_port(serial):
+    serial.script = [lambda asked: asked.send(asked.refusal(0x0A))]
+    async with site_on(serial, profile=profile_for(write_exceptions={}), poll=False) as site:
+        with pytest.raises(WriteError, match=r"refused: .*device_failure, code 0A"):
+            await site.devices["d1"].write("a", 1)
 
 
 async def test_stop_does_not_wait_for_a_late_answer_and_is_not_confirmed_by_it(far):

@@ -227,3 +227,14 @@ async def test_unknown_names_get_a_suggestion():
             await site.device("Gripper").read("postion")
         with pytest.raises(UnknownNameError, match="write-only"):
             await site.device("gripper").read("run_preset")
+
+
+async def test_passing_fault_on_an_optional_point_does_not_hide_its_alarms():
+    async with open_site(demo_site()) as site:
+        gripper, simulated = site.devices["gripper"], site.simulators["demo"].devices["gripper"]
+        await until(lambda: gripper.reading("error").value)
+        simulated.inject(0x04, "error")
+        await until(lambda: gripper.reading("error").fault)
+        simulated.inject(None)
+        simulated.set("error", "overheat")
+        await until(lambda: gripper.status.kinds == ["overheat"], timeout=2.5)

@@ -4,6 +4,7 @@ import pytest
 
 from fieldbridge.bus import Station
 from fieldbridge.codec import decode, encode
+from fieldbridge.config import Transport
 from fieldbridge.files import device_config, load_profile
 from fieldbridge.profile import Framing, Table
 from fieldbridge.protocol.exceptions import interpret
@@ -87,4 +88,4 @@ def test_frame(frame, meaning):
         assert values == expected
     else:
         table = profile.write_exceptions if isinstance(request, Write) else profile.read_exceptions
-        assert interpret(answer.code, table, modbus_tcp=False).kind == expected
+        assert interpret(answer.code, table, Transport.SERIAL).kind == expected
