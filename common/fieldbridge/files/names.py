@@ -5,23 +5,7 @@ from collections.abc import Iterator, Mapping
 from fieldbridge.files.report import quoted
 from fieldbridge.profile import Profile
 
-RESERVED_POINTS = frozenset(
-    name.lower()
-    for name in (
-        "Online",
-        "ActiveAlarms",
-        "DeviceHealth",
-        "SerialNumber",
-        "HardwareRevision",
-        "SoftwareRevision",
-        "DeviceRevision",
-        "DeviceManual",
-        "RevisionCounter",
-    )
-)
-RESERVED_SPELLINGS = ("Manufacturer", "Model")
-"""Refused only in this letter case, so that a point can be called `model`."""
-_DEVICE_NODES = RESERVED_POINTS | {name.lower() for name in RESERVED_SPELLINGS}
+RESERVED_POINTS = frozenset({"online", "activealarms", "devicehealth"})
 
 
 def device_collisions(devices: Mapping[str, Profile]) -> Iterator[tuple[str, str]]:
@@ -50,4 +34,4 @@ def _clash(tail: str, profile: Profile, owner: Profile) -> str | None:
 
 
 def _nodes(profile: Profile) -> set[str]:
-    return {name.lower() for name in profile.points} | _DEVICE_NODES
+    return {name.lower() for name in profile.points} | RESERVED_POINTS

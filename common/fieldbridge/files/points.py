@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from fieldbridge.faults import did_you_mean
-from fieldbridge.files.names import RESERVED_POINTS, RESERVED_SPELLINGS
+from fieldbridge.files.names import RESERVED_POINTS
 from fieldbridge.files.report import quoted
 from fieldbridge.files.shapes import Entry
 from fieldbridge.profile import DataType, Evidence, Formula, Group, Option, Point, Rate, Table
@@ -41,7 +41,7 @@ def build_point(
         faults += range_faults(point)
     for key, message in faults:
         entry.error(message, key)
-    if name in RESERVED_POINTS or entry.title.strip() in RESERVED_SPELLINGS:
+    if name in RESERVED_POINTS:
         entry.error("every device has an OPC UA node of that name; choose another")
     if "register" in entry.nodes and (doubt := _doubt(point, str(entry.nodes["register"].value))):
         entry.warn(
@@ -84,6 +84,7 @@ def _defaults(entry: Entry) -> dict[str, Any]:
     readable = entry.get("readable", "action" not in entry)
     group = Group.CONTROL if entry.get("writable", not readable) else Group.MEASUREMENT
     interpreted = entry.keys() & {"scale", "offset", "unit", "enum", "action"}
+    documented = entry.get("evidence", Evidence.DOCUMENTED) is Evidence.DOCUMENTED
     return {
         "type": datatype,
         "count": _width(entry.get("type", datatype)) // 16,
@@ -92,6 +93,7 @@ def _defaults(entry: Entry) -> dict[str, Any]:
         "rate": Rate.ONCE if "identifies" in entry else Rate.FAST,
         "group": Group.IDENTITY if "identifies" in entry else group,
         "label": entry.label,
+        "unverified": bool(entry.get("moves")) and not documented and not entry.get("stop"),
         "raw": entry.get("evidence") is Evidence.UNKNOWN and not interpreted,
     }
 

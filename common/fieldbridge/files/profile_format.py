@@ -48,7 +48,8 @@ POINT = Section(
         ),
         "table": Key(_TABLE, "Default `holding`."),
         "type": Key(
-            choice(DataType), "Default `uint16`; `bool` for a coil, a discrete input or one bit."
+            choice(DataType, {"float": DataType.FLOAT32, "double": DataType.FLOAT64}),
+            "Default `uint16`; `bool` for a coil, a discrete input or one bit.",
         ),
         "count": Key(
             integer(1, 125), "The registers that a `string` takes, at two characters each."
@@ -82,7 +83,11 @@ POINT = Section(
             BOOLEAN, "An action that stops a machine: it goes first, and is always offered."
         ),
         "moves": Key(BOOLEAN, "Writing it can start a motor, so it is never offered as a switch."),
-        "unverified": Key(BOOLEAN, "Writing it needs the device's `unverified_controls`."),
+        "unverified": Key(
+            BOOLEAN,
+            "Writing it needs the device's `unverified_controls`. "
+            "Default: if it `moves` and is not documented.",
+        ),
         "reply_time": Key(
             _SECONDS, "Seconds that the device may take to acknowledge a write to it."
         ),

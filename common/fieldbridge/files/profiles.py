@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -207,7 +208,19 @@ def _points(profile: Entry, options: Mapping[str, Option], ancestors: Sequence[P
     for name, entry in entries.items():
         point = build_point(name, entry, options, max_read)
         points[name] = point and marks.keep(point, entry)
+    _warn_of_straddling([point for point in points.values() if point], entries)
     return points
+
+
+def _warn_of_straddling(points: list[Point], entries: Entry) -> None:
+    """Two long numbers that share only some of their registers are nearly always a slip."""
+    long = sorted((p for p in points if p.count > 1), key=lambda p: (p.table, p.register))
+    for one, other in pairwise(long):
+        if one.table is other.table and one.register < other.register < one.end < other.end:
+            entries[other.name].warn(
+                f"it starts inside point {quoted(one.name)}, which takes {one.count} registers",
+                "register",
+            )
 
 
 def _option(name: str, entry: Entry) -> Option:

@@ -29,6 +29,8 @@ from fieldbridge.files.text import typed_path
 from fieldbridge.load import estimated_load
 from fieldbridge.profile import Framing, Profile
 
+_LONG_TIMEOUT = 20
+
 
 def load_site(path: str | os.PathLike[str]) -> SiteConfig:
     report = Report()
@@ -123,6 +125,11 @@ def _profile(
 
 def _bus(entry: Entry, devices: Sequence[DeviceConfig | None]) -> BusConfig:
     bus = entry.make(BusConfig, devices=tuple(device for device in devices if device))
+    if bus.timeout > _LONG_TIMEOUT:
+        entry.warn(
+            f"timeout is in seconds, so a lost reply would hold up the line for {bus.timeout:g} s",
+            "timeout",
+        )
     if (load := estimated_load(bus)) > 1:
         entry.warn(
             f"its polls ask for {load:.0%} of what the line can carry, so they will come late; "

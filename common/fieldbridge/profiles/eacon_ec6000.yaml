@@ -177,6 +177,7 @@ points:
 # No register has a known content. What tells it is which ones exist, and how it refuses.
 fingerprint:
   - {register: 0xFFFF, refused: 0x04}
+  - {register: 0x1FFF, refused: 0x04}
   - {register: 0x2100, count: 3}
   - {register: 0x2110}
   - {register: 0x2146}

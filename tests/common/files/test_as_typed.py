@@ -73,7 +73,7 @@ def test_a_profiles_keys_have_no_letter_case_but_its_texts_keep_theirs(profile):
     assert (found.table, found.type, found.unit) == (Table.INPUT, DataType.FLOAT32, "kV")
 
 
-def test_a_point_keeps_its_first_spelling_and_is_found_by_any(save, profile, errors):
+def test_a_point_keeps_its_first_spelling_and_is_found_by_any(save, profile):
     save("points: {Level: {register: 0}}", "base.yaml")
     loaded = profile("""
         extends: base.yaml
@@ -84,7 +84,6 @@ def test_a_point_keeps_its_first_spelling_and_is_found_by_any(save, profile, err
         ("Level", "Level", "m")
     ]
     assert loaded.alarms["high"].point == "Level"
-    assert "OPC UA node of that name" in errors("points: {Model: {register: 0}}")[0]
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ def test_actions_and_write_only_points_are_not_read(point, keys):
         ("register: 65536", "register 65536 is outside 0-65535"),
         ("register: 400101", "on the wire that is register 100 of table holding"),
         ("register: 65535, type: int32", "run past register 65535"),
-        ("register: 0, type: float", 'did you mean "float'),
+        ("register: 0, type: flot32", 'did you mean "float'),
         ("register: 0, table: input, writable: true", "table input cannot be written"),
         ("register: 0, table: discrete, action: 1", "table discrete cannot be written"),
         ("register: 0, table: coil, type: int32", "holds single bits"),
@@ -120,7 +120,7 @@ def test_a_point_that_could_not_work_safely_is_refused(error, keys, cause):
     assert cause in message
 
 
-@pytest.mark.parametrize("name", ["Online", "activealarms", "DeviceHealth", "SerialNumber"])
+@pytest.mark.parametrize("name", ["Online", "activealarms", "DeviceHealth"])
 def test_a_point_cannot_take_the_name_of_a_devices_own_node(error, name):
     assert "OPC UA node of that name" in error(f"points: {{{name}: {{register: 0}}}}")
 
@@ -273,3 +273,21 @@ def test_a_broken_profile_in_a_folder_stops_no_other(save):
         ("own/broken.yaml", 2),
     ]
     assert load_profiles("absent") == ({}, [])
+
+
+@pytest.mark.parametrize(
+    ("keys", "locked"),
+    [("", False), ("evidence: inferred", True), ("evidence: unknown, unverified: false", False)],
+)
+def test_a_command_that_moves_and_is_not_documented_needs_unverified_controls(point, keys, locked):
+    assert point(f"register: 0, action: 1, moves: true, {keys}").unverified is locked
+
+
+def test_float_and_double_are_the_usual_types(point):
+    assert [point(f"register: 0, type: {name}").count for name in ("float", "Double")] == [2, 4]
+
+
+def test_numbers_that_straddle_each_other_get_a_warning(profile):
+    loaded = profile("points: {a: {register: 0, type: float32}, b: {register: 1, type: float32}}")
+    (warning,) = loaded.warnings
+    assert 'starts inside point "a"' in warning.message

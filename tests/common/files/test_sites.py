@@ -242,7 +242,7 @@ def test_a_default_bus_name_can_be_taken_too(error):
 
 
 @pytest.mark.parametrize(
-    "name", ["g.force", "g.Online", "g.Manufacturer", "g.force/EURange", "g/Alarms"]
+    "name", ["g.force", "g.Online", "g/Manufacturer", "g.force/EURange", "g/Alarms"]
 )
 def test_a_name_inside_another_devices_nodes_is_refused(error, name):
     devices = (f"name: {n}, profile: dh_gripper, address: {a}" for a, n in ((1, name), (2, "g")))
@@ -320,3 +320,8 @@ def test_the_demo_has_the_five_devices_and_lets_anybody_write():
         ("conveyor", "adlee_ap"),
     ]
     assert demo.opcua == OpcUaConfig(anonymous="write")
+
+
+def test_a_timeout_that_looks_like_milliseconds_gets_a_warning(site):
+    (warning,) = site("buses: [{url: COM3, timeout: 500}]").warnings
+    assert "timeout is in seconds" in warning.message
