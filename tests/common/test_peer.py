@@ -32,7 +32,7 @@ async def test_pymodbus_server_is_read_and_written(tmp_path, framer, scheme, fra
     tables = (
         [SimData(0, values=16 * [False], datatype=DataType.BITS)],
         [SimData(0, values=[False, False, True] + 13 * [False], datatype=DataType.BITS)],
-        [SimData(0, values=[0, 0xFFFB, 1, 2], datatype=DataType.REGISTERS)],
+        [SimData(0, values=[0, 0xFFFB, 1, 2], datatype=DataType.UINT16)],
         [SimData(0, values=230.5, datatype=DataType.FLOAT32)],
     )
     server = ModbusTcpServer(SimDevice(7, tables), address=("127.0.0.1", port), framer=framer)
