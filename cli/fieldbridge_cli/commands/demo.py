@@ -5,11 +5,11 @@ from functools import partial
 from typing import Annotated
 
 import typer
-from fieldbridge.site import Site
 
 from fieldbridge.config import SiteConfig
 from fieldbridge.faults import Outcome
 from fieldbridge.files import demo_site
+from fieldbridge.site import Site
 from fieldbridge_cli.bench import Bench
 from fieldbridge_cli.live import LiveView
 from fieldbridge_cli.output import show, start_log, tell

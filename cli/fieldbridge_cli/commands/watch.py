@@ -2,10 +2,10 @@ from contextlib import suppress
 from typing import Annotated
 
 import typer
-from fieldbridge.site import Site
 
 from fieldbridge.config import SiteConfig
 from fieldbridge.files import load_site
+from fieldbridge.site import Site
 from fieldbridge_cli.lines import find_device, started
 from fieldbridge_cli.live import LiveView
 from fieldbridge_cli.parameters import SitePath, Trace, complete_device

@@ -3,10 +3,9 @@
 from contextlib import asynccontextmanager
 from dataclasses import replace
 
-from fieldbridge.site import make_bus
-
 from fieldbridge.files import builtin_profiles, bus_config, device_config
 from fieldbridge.simulator import Reply, Simulator, serve_pty, serve_tcp
+from fieldbridge.site import make_bus
 
 PROFILES = builtin_profiles()
 CURRENT, SENSOR = "chenyang_cyctd_s3", "displacement_sensor"
