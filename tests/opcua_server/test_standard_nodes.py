@@ -29,3 +29,18 @@ def test_the_standard_nodes_have_the_flags_of_the_official_nodeset():
                     wrong.append((name, node.browse_name.Name))
     assert compared > 5000
     assert wrong == []
+
+
+def test_the_standard_variables_have_the_data_types_of_the_official_nodeset():
+    need(NODESETS.is_dir(), "`npm ci` in tests/opcua_server/node")
+    official = ElementTree.parse(NODESETS / "Opc.Ua.NodeSet2.xml")
+    aliases = {each.get("Alias"): each.text for each in official.iterfind(".//*[@Alias]")}
+    ours, theirs = {}, {}
+    for element in official.iterfind("*[@NodeId]"):
+        number = int(element.get("NodeId").removeprefix("i="))
+        if "UAVariable" in element.tag and (node := standard_node(number)):
+            named = element.get("DataType", "i=24")
+            theirs[number] = aliases.get(named, named)
+            ours[number] = node.attributes[Attribute.DataType].Value.to_string()
+    assert len(ours) > 3000
+    assert ours == theirs

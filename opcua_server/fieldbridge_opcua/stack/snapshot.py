@@ -51,6 +51,15 @@ _SERVED = {
 }
 
 
+# The NodeSet gives these no data type, which means any. asyncua makes them strings.
+_OF_ANY_TYPE = (
+    "62 63 68 2102 2103 2129 2137 2365 2372 2379 2387 2388 2756 2763 2777 2778 3720 3724 3746 "
+    "3750 3754 9002 11487 11562 12021 12029 12047 12057 12068 12502 14418 14595 15014 15038 "
+    "15040 15392 15393 15490 16309 17503 17576 17579 17582 17632 17706 17710 18077 19306 19821 "
+    "19823 21097 23844 23999 24019 25684 32433 "
+)
+
+
 def snapshot() -> bytes:
     source = AddressSpace()
     # asyncua's generated code leaves out what is false, but its classes default to true.
@@ -65,6 +74,9 @@ def snapshot() -> bytes:
     with patch.multiple(ua, **corrected):
         fill_address_space(NodeManagementService(source))
     nodes = {node_id.Identifier: source[node_id] for node_id in source.keys()}  # noqa: SIM118
+    any_type = ua.DataValue(ua.Variant(ua.NodeId(Id.BaseDataType)))
+    for number in map(int, _OF_ANY_TYPE.split()):
+        nodes[number].attributes[Attribute.DataType].value = any_type
     types: dict[int, int] = {}
     links: dict[int, set[tuple[int, bool, int]]] = defaultdict(set)
     for number, node in nodes.items():
