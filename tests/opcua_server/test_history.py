@@ -184,12 +184,18 @@ def damage(path):
     path.write_bytes(b"not a database at all " * 500)
 
 
+def damage_past_the_first_page(path):
+    Database(path, HistoryConfig()).close()
+    content = path.read_bytes()
+    path.write_bytes(content[:4096].ljust(len(content), b"\xff"))
+
+
 def newer(path):
     with closing(sqlite3.connect(path)) as database:
         database.execute("PRAGMA user_version = 99")
 
 
-@pytest.mark.parametrize("spoil", [damage, newer])
+@pytest.mark.parametrize("spoil", [damage, damage_past_the_first_page, newer])
 async def test_an_unusable_database_is_reported_and_kept_and_live_data_goes_on(
     plant, caplog, spoil
 ):

@@ -167,8 +167,10 @@ class Database:
         if not is_new and version != VERSION:
             raise UnknownSchemaError(f"its schema has version {version}, and ours {VERSION}")
         log_pages = max(1, min(2000, self._max_bytes // 20 // _PAGE))
+        if is_new:  # on an old file this writes too, before any damage has been noticed
+            self._db.execute("PRAGMA auto_vacuum = INCREMENTAL")
         self._db.executescript(
-            "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;"
+            "PRAGMA journal_mode = WAL;"
             "PRAGMA synchronous = NORMAL; PRAGMA cache_size = -8000;"
             f"PRAGMA wal_autocheckpoint = {log_pages};"
             f"PRAGMA journal_size_limit = {log_pages * _PAGE};"
