@@ -187,6 +187,15 @@ async def test_users_come_and_go_while_the_server_runs(plant, caplog):
     await until(lambda: is_out(client))
 
 
+async def test_a_revoked_certificate_ends_its_session_even_if_the_users_file_is_damaged(served):
+    client = await served.connect()
+    (served.folder / "users.json").write_text("{")
+    store = TrustStore(served.folder)
+    for each in store.list():
+        store.revoke(each.fingerprint)
+    await until(lambda: is_out(client))
+
+
 async def test_secrets_are_readable_by_their_owner_alone(served, viewer):
     await until((served.folder / "history.sqlite-wal").exists)
     for path in served.folder.rglob("*"):

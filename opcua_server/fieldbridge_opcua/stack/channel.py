@@ -26,6 +26,7 @@ _CHUNK = 65535
 _SMALLEST_CHUNK = 8192
 _CHUNK_OVERHEAD = 100
 _LINGER = 0.5
+_CATCH_UP = 0.1
 _channel_ids = itertools.count(int(time.time()) % 2**30)  # a restart must not repeat them
 
 
@@ -47,6 +48,8 @@ class Channel(asyncio.Protocol):
         self._buffer = bytearray()
         self._greeted = False
         self._congested = False
+        self._unread_since: float | None = None
+        self._catching_up: asyncio.TimerHandle | None = None
         self._ending: asyncio.TimerHandle | None = None
         self._token_expires = float("inf")
         self.last_in_session = time.monotonic()
@@ -68,6 +71,11 @@ class Channel(asyncio.Protocol):
     def is_closed(self) -> bool:
         return self._ending is not None or self._transport.is_closing()
 
+    @property
+    def arrival(self) -> float:
+        """When the request at hand came, at the earliest. It may have lain unread in the socket."""
+        return self._unread_since or time.monotonic()
+
     def get_new_channel_id(self) -> int:
         """SecureConnection.open() asks for this."""
         return next(_channel_ids)
@@ -80,19 +88,24 @@ class Channel(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._buffer.clear()
-        if self._ending is not None:
-            self._ending.cancel()
+        for timer in filter(None, (self._ending, self._catching_up)):
+            timer.cancel()
         self._listener.disconnected(self)
 
     def pause_writing(self) -> None:
         # A client that does not read its answers must not pile them up in our memory.
         self._congested = True
         self._transport.pause_reading()
+        self._unread_since = self.arrival
+        if self._catching_up is not None:
+            self._catching_up.cancel()
 
     def resume_writing(self) -> None:
         self._congested = False
         self._transport.resume_reading()
-        asyncio.get_running_loop().call_soon(self.data_received, b"")
+        loop = asyncio.get_running_loop()
+        loop.call_soon(self.data_received, b"")
+        self._catching_up = loop.call_later(_CATCH_UP, self._caught_up)
 
     def data_received(self, data: bytes) -> None:
         if self.is_closed:
@@ -118,6 +131,8 @@ class Channel(asyncio.Protocol):
     def logged_in(self) -> None:
         self._sizes.max_message_size = self._listener.limits.message_bytes
         self._sizes.max_chunk_count = self._sizes.max_message_size // 1024
+        # Room for the largest answer, or a stop would lie unread while that crosses a slow link.
+        self._transport.set_write_buffer_limits(self._sizes.max_message_size + _CHUNK)
 
     def close(self, code: int | None = None, reason: str = "") -> None:
         # Never the transport's close(), which waits for a client that may never read.
@@ -135,6 +150,9 @@ class Channel(asyncio.Protocol):
             self.close(Status.BadSecureChannelTokenUnknown, "the security token was not renewed")
         elif moment > self.last_in_session + self._listener.limits.login_seconds:
             self.close(Status.BadTimeout, "the connection has no session")
+
+    def _caught_up(self) -> None:
+        self._unread_since = None
 
     def _next_chunk(self) -> bytes | None:
         if len(self._buffer) < 8:

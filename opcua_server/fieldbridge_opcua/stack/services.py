@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Container, Coroutine
 from contextlib import suppress
 from typing import Any
 
@@ -140,7 +140,7 @@ class Services:
         whole = body.copy()
         name = _NAMES.get(nodeid_from_binary(body))
         header = struct_from_binary(ua.RequestHeader, body)
-        request = Request(self, channel, request_id, header, len(whole))
+        request = Request(self, channel, request_id, header, len(whole), channel.arrival)
         try:
             if name is None:
                 raise StatusError(Status.BadServiceUnsupported)
@@ -178,7 +178,7 @@ class Services:
                 raise StatusError(Status.BadSecureChannelIdInvalid)
             if session.identity is None and service != "CloseSession":
                 raise StatusError(Status.BadSessionNotActivated)
-        session.last_used = request.arrived
+        session.last_used = time.monotonic()
         return session
 
     def _spawn(
@@ -227,18 +227,26 @@ class Services:
         if not known:
             return
         access = self.security.access
-        try:
-            users, accepted = await asyncio.to_thread(
-                lambda: (access.users.list(), access.certificates.accepted())
+        withdrawn = await asyncio.to_thread(
+            lambda: (
+                _missing([user for _, user, _ in known], access.users.list),
+                _missing([certificate for *_, certificate in known], access.certificates.accepted),
             )
-        except ServerError:
-            return  # reported at the next login; a damaged file takes nobody's session away
-        for session, user, certificate in known:
-            revoked = (user and user not in users) or (certificate and certificate not in accepted)
-            if revoked and session.token in self.sessions:
+        )
+        for (session, *_), *revoked in zip(known, *withdrawn, strict=True):
+            if any(revoked) and session.token in self.sessions:
                 _log.info("Ended the session of %s: its user or certificate changed", session)
                 self.end_session(session)
                 session.channel.close(Status.BadSecurityChecksFailed, "access was withdrawn")
+
+
+def _missing(held: list[Any], load: Callable[[], Container[Any]]) -> list[bool]:
+    """Which of these users or certificates are no longer in their store."""
+    try:
+        present = load()
+    except ServerError:
+        present = held  # reported at the next login; a damaged file takes nobody's session away
+    return [each is not None and each not in present for each in held]
 
 
 async def _stop_accepting(listener: asyncio.Server) -> None:

@@ -95,7 +95,7 @@ class Request:
     id: int
     header: ua.RequestHeader
     size: int
-    arrived: float = field(default_factory=time.monotonic)
+    arrived: float
     session: Session = field(init=False)
     """Set for every service but discovery and CreateSession."""
 
