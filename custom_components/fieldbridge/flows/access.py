@@ -81,7 +81,8 @@ class AccessFlow(OptionsFlow):
             return self.async_abort(reason="failed", description_placeholders=reason)
         if not labels:
             return self.async_abort(reason=f"nothing_to_{step_id}")
-        form = required({_CHOSEN: labelled(labels, multiple=True)}, {})
+        # Without a default, the browser ticks the first one.
+        form = {probatio.Optional(_CHOSEN, default=list): labelled(labels, multiple=True)}
         return self.async_show_form(step_id=step_id, data_schema=probatio.Schema(form))
 
 

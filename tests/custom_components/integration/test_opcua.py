@@ -121,6 +121,8 @@ async def test_users_and_certificates_are_managed_without_a_restart(bench, hass,
 
     async def tick_all(step):
         dialog = await bench.access_dialog(server, step)
+        # Without a default, the browser ticks the first, and Submit would trust a stranger.
+        assert dialog.defaults() == {"chosen": []}
         await dialog.submit(chosen=list(dialog.options("chosen")))
 
     for step in "trust", "revoke", "remove_users":
