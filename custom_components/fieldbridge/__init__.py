@@ -34,11 +34,10 @@ async def async_setup_entry(hass: HomeAssistant, entry: ConfigEntry) -> bool:
 
 
 async def async_unload_entry(hass: HomeAssistant, entry: ConfigEntry) -> bool:
-    unloaded = is_server(entry) or await hass.config_entries.async_unload_platforms(
-        entry, PLATFORMS
-    )
+    # First, as it can take seconds. Meanwhile a stop fails aloud, where without its entity Home
+    # Assistant would skip it in silence.
     await entry.runtime_data.close()
-    return unloaded
+    return is_server(entry) or await hass.config_entries.async_unload_platforms(entry, PLATFORMS)
 
 
 async def _async_reload(hass: HomeAssistant, entry: ConfigEntry) -> None:

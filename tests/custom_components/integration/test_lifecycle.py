@@ -8,6 +8,8 @@ from homeassistant.const import EVENT_HOMEASSISTANT_STOP
 from homeassistant.exceptions import HomeAssistantError
 from pytest_homeassistant_custom_component.common import MockConfigEntry
 
+from tests.support import until
+
 
 def resources(hass):
     # The executor grows by itself.
@@ -35,6 +37,24 @@ async def test_a_missing_adapter_delays_nothing_and_is_found_again(bench, line):
     await bench.becomes("sensor.gripper_position", "100.0")
     await bench.becomes("binary_sensor.pump_problem", "off")
     assert line.devices["pump"].writes == []
+
+
+async def test_a_stop_is_not_skipped_in_silence_while_its_bus_closes(bench, line, hass):
+    form = {"device": str(line.path), "baudrate": "115200", "advanced": {"timeout": 2}}
+    bus = await bench.add_entry("serial", form)
+    await bench.add_example(bus, "pump")
+    asked = []
+    line.devices["pump"].silent = True
+    line.simulator.tap = lambda request, _: asked.append(request)
+    await until(lambda: asked)
+
+    # Closing waits for the reply that is owed.
+    unloading = hass.async_create_task(hass.config_entries.async_unload(bus.entry_id))
+    await until(lambda: not bus.runtime_data.bus.is_running)
+
+    with pytest.raises(HomeAssistantError, match="stop was not sent to Pump"):
+        await bench.call("button.press", "button.pump_stop")
+    assert await unloading
 
 
 async def test_fifty_reloads_leak_no_thread_task_or_port(bench, line, hass):
