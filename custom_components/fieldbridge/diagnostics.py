@@ -90,6 +90,10 @@ def _frames(frames: list[Frame], devices: list[Device]) -> Iterator[str]:
         request = frame.request
         if isinstance(request, Read | Write) and any(_covers(request, each) for each in private):
             yield str(replace(frame, data=b"", meaning=f"{REDACTED} register {request.register}"))
+        elif request is None and private:
+            # It may be a garbled reply with a private value.
+            meaning = f"{REDACTED} {len(frame.data)} bytes: {frame.meaning}"
+            yield str(replace(frame, data=b"", meaning=meaning))
         else:
             yield str(frame)
 

@@ -1,9 +1,12 @@
 import json
+from dataclasses import replace
 
 from pytest_homeassistant_custom_component.components.diagnostics import (
     get_diagnostics_for_config_entry,
 )
 from syrupy.filters import props
+
+from tests.support import until
 
 
 async def test_the_download_has_counters_and_frames_but_nothing_private(
@@ -28,3 +31,25 @@ async def test_the_download_has_counters_and_frames_but_nothing_private(
     text = json.dumps([online, offline]).lower()
     for private in "secret", b"SECR".hex(" "), b"SECR".hex(" ", 2), str(line.path).lower():
         assert private not in text
+
+
+async def test_a_garbled_reply_does_not_give_a_serial_number_away(bench, line, hass, hass_client):
+    line.devices["displacement"].set("serial_number", "SECRET42")
+    answer = line.simulator.answer
+
+    def garbling(*arguments):
+        reply = answer(*arguments)
+        if reply and b"SECRET" in reply.frame:
+            return replace(reply, frame=reply.frame[:-1] + bytes([reply.frame[-1] ^ 1]))
+        return reply
+
+    bus = await bench.add_serial(line)
+    await bench.add_device(bus, "displacement_sensor", name="Press")
+    line.simulator.answer = garbling
+    await bench.reload(bus)
+    await until(lambda: bus.runtime_data.bus.counters.garbled)
+
+    frames = (await get_diagnostics_for_config_entry(hass, hass_client, bus))["frames"]
+
+    assert any("answers no request" in frame for frame in frames)
+    assert b"SECR".hex(" ") not in json.dumps(frames)
