@@ -1,6 +1,7 @@
 """The config entry of a bus."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from homeassistant.config_entries import ConfigEntry
 from homeassistant.const import CONF_TYPE, Platform
@@ -14,6 +15,7 @@ from fieldbridge.site import Site
 
 from .const import DOMAIN
 from .feed import Feed
+from .points import REGISTRY_FIELDS
 from .profiles import async_runnable_devices
 from .stored import bus_config_of, is_server, location
 
@@ -88,6 +90,11 @@ def _register_devices(hass: HomeAssistant, entry: BusEntry) -> None:
     )
     for subentry_id, feed in entry.runtime_data.feeds.items():
         profile = feed.device.profile
+        # What an earlier model told of itself would stay for ever.
+        told = {point.identifies for point in feed.device.points.values()}
+        untold: dict[str, Any] = {
+            key: None for what, key in REGISTRY_FIELDS.items() if what not in told
+        }
         registry.async_get_or_create(
             config_entry_id=entry.entry_id,
             config_subentry_id=subentry_id,
@@ -96,6 +103,7 @@ def _register_devices(hass: HomeAssistant, entry: BusEntry) -> None:
             manufacturer=profile.manufacturer or None,
             model=profile.model or profile.name,
             via_device_id=line.id,
+            **untold,
         )
 
 

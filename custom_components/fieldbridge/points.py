@@ -13,6 +13,14 @@ from fieldbridge.profile import DataType, Evidence, Group, Point, Profile, Value
 _LOGGER = logging.getLogger(__name__)
 _Class = TypeVar("_Class", bound=StrEnum)
 
+REGISTRY_FIELDS = {
+    "model": "model_id",
+    "serial_number": "serial_number",
+    "hardware_revision": "hw_version",
+    "software_revision": "sw_version",
+}
+"""Where the device registry keeps what a point identifies."""
+
 _MOST_BUTTONS = 8
 _UNITS_OF_CLASS = {
     "apparent_power": ("VA", "kVA"),

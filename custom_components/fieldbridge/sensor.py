@@ -23,17 +23,11 @@ from .bus import BusEntry
 from .counters import COUNTERS, CounterSensor
 from .entity import DeviceEntity, PointEntity, add_for_each_device
 from .feed import Feed
-from .points import device_class_of
+from .points import REGISTRY_FIELDS, device_class_of
 
 PARALLEL_UPDATES = 0
 SCAN_INTERVAL = timedelta(seconds=30)  # only counters are sampled
 
-_REGISTRY_FIELDS = {
-    "model": "model_id",
-    "serial_number": "serial_number",
-    "hardware_revision": "hw_version",
-    "software_revision": "sw_version",
-}
 _NUMERIC_UNITS = {**DEVICE_CLASS_UNITS, **dict.fromkeys(NON_NUMERIC_DEVICE_CLASSES, ())}
 
 
@@ -85,7 +79,7 @@ class PointSensor(PointEntity, SensorEntity):
     def _changed(self, change: Change) -> None:
         super()._changed(change)
         if self._point.identifies and self._value is not None and self.device_entry:
-            fields: dict[str, Any] = {_REGISTRY_FIELDS[self._point.identifies]: str(self._value)}
+            fields: dict[str, Any] = {REGISTRY_FIELDS[self._point.identifies]: str(self._value)}
             dr.async_get(self.hass).async_update_device(self.device_entry.id, **fields)
 
 

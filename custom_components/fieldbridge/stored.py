@@ -1,6 +1,6 @@
 """Between what config entries store and the core's configuration."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from itertools import chain, count
 from pathlib import Path
@@ -60,10 +60,12 @@ def location(data: Mapping[str, Any]) -> str:
     return f"[{host}]:{data[CONF_PORT]}" if ":" in host else f"{host}:{data[CONF_PORT]}"
 
 
-def bus_config_of(data: Mapping[str, Any]) -> BusConfig:
+def bus_config_of(data: Mapping[str, Any], devices: Iterable[DeviceConfig] = ()) -> BusConfig:
     scheme = "" if data[CONF_TYPE] == Transport.SERIAL else f"{data[CONF_TYPE]}://"
     line = {key: data[key] for key in _LINE_KEYS if key in data}
-    return bus_config(scheme + location(data), name=data.get(CONF_OPCUA_NAME), **line)
+    return bus_config(
+        scheme + location(data), name=data.get(CONF_OPCUA_NAME), devices=devices, **line
+    )
 
 
 def device_config_of(data: Mapping[str, Any], profile: Profile) -> DeviceConfig:

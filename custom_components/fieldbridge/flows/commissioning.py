@@ -10,6 +10,7 @@ from homeassistant.data_entry_flow import AbortFlow
 from fieldbridge.commissioning import (
     CommissioningError,
     Plan,
+    Reason,
     apply_change,
     choices,
     plan_change,
@@ -104,7 +105,8 @@ class CommissioningSteps(OnBusFlow):
         try:
             result = await apply_change(await self._running_bus(), self._plan)
         except CommissioningError as error:
-            raise AbortFlow("change_failed", {"reason": literal(error)}) from error
+            key = "change_unconfirmed" if error.reason is Reason.UNCONFIRMED else "change_failed"
+            raise AbortFlow(key, {"reason": literal(error)}) from error
 
         settings, reason = result.settings, "changed"
         self.hass.config_entries.async_update_subentry(

@@ -22,7 +22,14 @@ from ..const import (
 )
 from ..markdown import bullets, literal
 from ..profiles import OWN, async_load_profiles, model_name
-from ..stored import device_config_of, device_data, device_titles, opcua_names, unused
+from ..stored import (
+    bus_config_of,
+    device_config_of,
+    device_data,
+    device_titles,
+    opcua_names,
+    unused,
+)
 from .commissioning import CommissioningSteps
 from .fields import (
     ADVANCED,
@@ -163,9 +170,11 @@ class DeviceFlow(SearchSteps, CommissioningSteps):
                 CONF_OPCUA_NAME: unused(name.replace(".", "_"), opcua_names(self.hass))
             }
         try:
-            return device_config_of(values, self._profile)
+            config = device_config_of(values, self._profile)
+            bus_config_of(self._get_entry().data, [config])  # whether the line can carry it
         except ConfigError as error:
             raise FormError("invalid", error) from error
+        return config
 
     def _framings(self) -> tuple[Framing, ...]:
         """A Modbus TCP gateway frames the line itself."""

@@ -8,17 +8,18 @@ from typing import Any
 import probatio
 from homeassistant.components.usb import get_serial_by_id
 from homeassistant.config_entries import ConfigEntry
-from homeassistant.const import CONF_DEVICE, CONF_HOST, CONF_PORT, CONF_TIMEOUT
+from homeassistant.const import CONF_DEVICE, CONF_HOST, CONF_PORT, CONF_TIMEOUT, CONF_TYPE
 from homeassistant.core import HomeAssistant
 from homeassistant.helpers.selector import SerialPortSelector, TextSelector
 
-from fieldbridge.config import BusConfig, Transport
+from fieldbridge.config import BusConfig, DeviceConfig, Transport
 from fieldbridge.faults import ConfigError
 from fieldbridge.ports import PortError
 from fieldbridge.profile import Parity
 from fieldbridge.site import make_port
 
 from ..const import CONF_BAUDRATE, CONF_DATABITS, CONF_ECHO, CONF_PARITY, CONF_STOPBITS
+from ..profiles import async_load_profiles, usable_config
 from ..stored import bus_config_of, bus_entries, location
 from .fields import ADVANCED, FormError, Input, choice, grouped, number, required
 
@@ -68,8 +69,12 @@ async def async_checked_line(hass: HomeAssistant, data: Input, own: ConfigEntry 
     else:
         host = data[CONF_HOST].strip().strip("[]").lower()
         data = data | {CONF_HOST: host, CONF_PORT: int(data[CONF_PORT])}
+        try:
+            bus_config_of({key: data[key] for key in (CONF_TYPE, CONF_HOST, CONF_PORT)})
+        except ConfigError as error:
+            raise FormError("invalid_host") from error
     try:
-        config = bus_config_of(data)
+        config = bus_config_of(data, await _devices(hass, own) if own else ())
     except ConfigError as error:
         raise FormError("invalid", error) from error
 
@@ -79,6 +84,11 @@ async def async_checked_line(hass: HomeAssistant, data: Input, own: ConfigEntry 
     elif owner is not own:
         raise FormError("port_taken", owner.title)
     return data | line_settings(config)
+
+
+async def _devices(hass: HomeAssistant, bus: ConfigEntry) -> list[DeviceConfig]:
+    profiles = await async_load_profiles(hass)
+    return [config for each in bus.subentries.values() if (config := usable_config(each, profiles))]
 
 
 def _stable(typed: str) -> str:

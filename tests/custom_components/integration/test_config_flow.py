@@ -80,7 +80,7 @@ async def test_a_gateway_that_does_not_answer_is_explained(bench):
     assert "check the gateway's address, port and power" in dialog.error
 
     await dialog.submit(host="tcp://127.0.0.1", port=502)
-    assert "Not accepted" in dialog.error
+    assert "host name or IP address" in dialog.error
 
 
 async def test_a_port_is_refused_a_second_time_under_another_name(bench, line):
@@ -168,3 +168,25 @@ async def test_there_is_one_server_and_it_can_be_reconfigured(bench, hass):
     await hass.async_block_till_done()
     assert (entry.data["history_days"], entry.data["anonymous"]) == (0, "read")
     assert entry.state is ConfigEntryState.LOADED
+
+
+@pytest.mark.parametrize("host", ["", "127.0.0.1:502", "tcp://127.0.0.1", "a..b"])
+async def test_a_bad_host_is_explained_without_a_url_that_nobody_typed(bench, host):
+    dialog = await (await form(bench, "tcp")).submit(host=host)
+    assert "host name or IP address alone" in dialog.error
+
+
+async def test_seven_data_bits_and_rtu_are_refused_whichever_comes_first(bench, line, hass):
+    async with serve_tcp(line.simulator, rtu=True) as port:
+        gateway = {"host": "127.0.0.1", "port": port}
+        bus = await bench.add_entry("rtu_over_tcp", gateway)
+        await bench.add_example(bus, "pump")
+        dialog = await (await form(bench, "rtu_over_tcp", bus)).submit(advanced={"databits": "7"})
+        assert "7 databits needs framing: ascii" in dialog.error
+
+        hass.config_entries.async_remove_subentry(bus, bench.subentry(bus, "Pump").subentry_id)
+        await dialog.submit(advanced={"databits": "7"})
+        dialog = await (await bench.device_form(bus, "adlee_ap")).submit(address=52, framing="rtu")
+        assert "7 databits needs framing: ascii" in dialog.error
+        assert (await dialog.submit(framing="ascii")).result["type"] == "create_entry"
+        await hass.async_block_till_done()

@@ -193,6 +193,16 @@ async def test_unverified_controls_are_not_carried_over_to_another_profile(bench
     assert dialog.defaults("advanced")["unverified_controls"] is False
 
 
+async def test_another_model_does_not_keep_the_serial_number_of_the_last(bench, bus, hass):
+    await bench.add_device(bus, SENSOR, name="Probe")
+    await until(lambda: bench.device("Probe").serial_number)
+
+    await (await bench.device_form(bus, "eacon_ec6000", "Probe")).submit(address=3)
+    await hass.async_block_till_done()
+
+    assert (bench.device("Probe").model, bench.device("Probe").serial_number) == ("EC6000", None)
+
+
 async def test_a_removed_device_takes_its_entities_with_it(bench, bus, hass):
     await bench.add_example(bus, "gripper")
     hass.config_entries.async_remove_subentry(bus, bench.subentry(bus, "Gripper").subentry_id)
@@ -253,6 +263,19 @@ async def test_a_change_that_fails_leaves_the_stored_address(bench, bus, line):
 
     assert "did not go through" in (await dialog.submit()).text
     assert bench.subentry(bus, "Current").data["address"] == 2
+
+
+async def test_a_change_that_may_have_run_is_not_called_a_failure(bench, bus, line):
+    await bench.add_example(bus, "current")
+    dialog = await (await commissioning(bench, bus, "Current")).submit(address=20)
+    current = line.devices["current"]
+    line.simulator.tap = lambda *_: setattr(current, "silent", bool(current.writes))
+
+    await dialog.submit()
+
+    assert current.address == 20
+    assert "may have been made" in dialog.text
+    assert "it may be at address 20" in dialog.text
 
 
 async def test_a_factory_reset_asks_first_and_needs_the_factory_address_free(bench, bus, line):
