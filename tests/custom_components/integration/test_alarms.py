@@ -78,6 +78,29 @@ async def test_the_blueprint_notifies_of_each_alarm_once(bench, line, hass):
     assert shown[0].data["message"].endswith(r"the sensor failed (device\_failure, code 04)")
 
 
+async def test_an_alarm_that_a_reload_cures_ends_and_one_that_holds_does_not(bench, line, hass):
+    bus = await bench.add_serial(line, "gripper")
+    gripper, problem = line.devices["gripper"], "sensor.gripper_active_alarms"
+    _, sent = await automate(hass, alarms=["event.gripper_alarm"], when_ended=True)
+    gripper.set("error", "overheat")
+    await until(lambda: sent)
+    gripper.silent = True
+    await bench.becomes(problem, lambda state: "no_response" in state)
+    await hass.config_entries.async_unload(bus.entry_id)
+    await hass.async_block_till_done()
+    sent.clear()
+
+    gripper.silent = False
+    await hass.config_entries.async_setup(bus.entry_id)
+
+    await until(lambda: len(sent) == 2)
+    await hass.async_block_till_done()
+    assert {each.data["title"]: "overheat" in each.data["message"] for each in sent} == {
+        "Gripper: alarm began": True,
+        "Gripper: alarm ended": False,
+    }
+
+
 async def test_the_blueprint_leaves_out_mild_alarms_and_endings(bench, line, hass):
     await bench.add_serial(line, "gripper")
     gripper, problem = line.devices["gripper"], "binary_sensor.gripper_problem"
