@@ -33,7 +33,7 @@ class Bus:
     @property
     def fault(self) -> Fault | None:
         """Why the line is down, if it is."""
-        return self._master.fault
+        return self._master.connection.fault
 
     @property
     def is_running(self) -> bool:

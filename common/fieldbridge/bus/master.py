@@ -1,4 +1,4 @@
-"""The one task that owns a line: it keeps the port open, and runs the schedule on it."""
+"""The one task that owns a line: it runs the schedule, and tells each station how it fared."""
 
 import logging
 import math
@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from fieldbridge.bus.calls import Call, Result
+from fieldbridge.bus.connection import Connection
 from fieldbridge.bus.counters import Counters
 from fieldbridge.bus.line import Heard, Line
 from fieldbridge.bus.schedule import Schedule
@@ -16,19 +17,15 @@ from fieldbridge.bus.trace import Trace
 from fieldbridge.bus.verdict import judge
 from fieldbridge.config import BusConfig, Transport
 from fieldbridge.faults import Fault, Kind
-from fieldbridge.ports import Port, PortError
+from fieldbridge.ports import Port
 from fieldbridge.protocol.exchange import Exchange
 from fieldbridge.protocol.requests import Read
 
 _LOG = logging.getLogger(__name__)
 
 CLOSED = Fault(Kind.LINE_DOWN, "the bus is closed")
-_REOPEN_INTERVAL = 1.0
-_RECONNECT_PAUSE = 0.2
 _BUSY_PAUSE = 0.05
-_FULL_TIMEOUT_EVERY = 16
-_IDLE = 2.0
-_DEAF_CONNECTION = 5.0
+_FULL_TIMEOUT_EVERY = 64
 
 
 class Master:
@@ -39,11 +36,9 @@ class Master:
         self.sleeper = Sleeper()
         self.line = Line(config, make_port, self.sleeper, self.trace)
         self.schedule = Schedule(config.name, self.line.owed)
-        self.fault: Fault | None = None
+        self.connection = Connection(self.line, self._on_down)
         self.closing = False
-        self._reopen_at = -math.inf
-        self._losses = 0
-        self._unanswered = 0
+        self._fell_silent = 0
         self._stranger_was_silent = False
         self._free_since = -math.inf
 
@@ -55,8 +50,8 @@ class Master:
                 except Exception:
                     _LOG.exception("%s: internal error", self.config.name)
                     self.line.close()
-                    self._go_down("an internal error closed the line; see the log")
-                    await self.sleeper.sleep_until(self._reopen_at)
+                    self.connection.go_down("an internal error closed the line; see the log")
+                    await self.sleeper.sleep_until(self.connection.reopen_at)
             await self._wind_down()
         finally:
             self.closing = True
@@ -69,7 +64,7 @@ class Master:
     def wake(self, *, retry: bool = False) -> None:
         """There is new work. With `retry`, somebody waits for it, so a closed port is tried now."""
         if retry:
-            self._reopen_at = -math.inf
+            self.connection.reopen_at = -math.inf
         self.sleeper.wake()
 
     async def _turn(self) -> None:
@@ -97,16 +92,13 @@ class Master:
             line.owed.expire(now)
             if not isinstance(job, Call):
                 await self._run_poll(*job)
-            elif line.networked and job.is_write and not job.stop and now - line.heard_at > _IDLE:
+            elif job.is_write and not job.stop and self.connection.is_in_doubt(now):
                 await self._prove_connection(job, now)
             else:
                 await self._run_call(job)
 
     async def _prove_connection(self, write: Call, now: float) -> None:
-        """A firewall or a gateway can forget an idle connection without telling us.
-
-        A read or a stop would just be repeated, but any other write would be left unconfirmed.
-        """
+        """On a dead one, a read or a stop is just repeated, but a write is left unconfirmed."""
         station = write.station
         if self.line.owed.free_at(station.address, station.harmless_read.function) <= now:
             exchange = station.exchange(station.harmless_read, tcp=self.line.tcp)
@@ -127,65 +119,32 @@ class Master:
                 await self._run_call(stop)
         self.schedule.calls.drop(CLOSED)
         # Whoever opens the port next does not know what is still owed to us.
-        if self.config.transport is not Transport.SIMULATED and not self.fault:
+        if self.config.transport is not Transport.SIMULATED and not self.connection.fault:
             while (free_at := self.line.owed.all_free_at) > time.monotonic():
                 await self.sleeper.sleep_until(free_at)
 
     async def _reconnect(self, now: float) -> None:
-        line = self.line
-        if line.lost and not line.networked:
-            self._go_down(line.lost)
-            line.lost = None
-        if now < self._reopen_at:
-            await self.sleeper.sleep_until(self._reopen_at)
+        connection = self.connection
+        connection.notice_loss()
+        wake = connection.reopen_at
+        if wake <= now and self.line.lost and not connection.fault:
+            job, later = self.schedule.next(now)
+            wake = now if job else later  # there is no hurry until there is work
+        if wake > now:
+            await self.sleeper.sleep_until(wake)
             return
-        if line.lost and not self.fault:
-            # Gateways drop idle connections. That is no fault, and there is no hurry.
-            job, wake = self.schedule.next(now)
-            if job is None:
-                await self.sleeper.sleep_until(wake)
-                return
-        try:
-            await line.open()
-        except PortError as error:
-            # A gateway with one socket may need a moment to free it. A time-out has had that.
-            if time.monotonic() - now < _REOPEN_INTERVAL:
-                self._connection_failed(str(error))
-            else:
-                self._go_down(str(error))
-            line.tune(self.config)
-            return
-        if line.lost:
-            self._connection_failed(line.lost)
-        elif not (self._losses and any(station.polls for station in self.schedule.stations)):
-            self._come_up()
+        await connection.open(polled=any(station.polls for station in self.schedule.stations))
+        if not self.line.is_open and self.line.config is not self.config:
+            self.line.tune(self.config)
 
-    def _connection_failed(self, reason: str) -> None:
-        """One dropped connection is no outage, but a gateway that hangs up each time is."""
-        self._losses += 1
-        if self._losses >= ATTEMPTS or self.fault or not self.line.networked:
-            self._go_down(reason)
-        else:
-            self._reopen_at = time.monotonic() + (self._losses - 1) * _RECONNECT_PAUSE
-
-    def _go_down(self, reason: str) -> None:
-        if self.fault is None:
-            _LOG.warning("%s: the line is down: %s", self.config.name, reason)
-        self.fault = Fault(Kind.LINE_DOWN, reason)
-        self._reopen_at = time.monotonic() + _REOPEN_INTERVAL
-        self.line.echo.forget()
-        self.schedule.calls.drop(self.fault)
+    def _on_down(self, fault: Fault) -> None:
+        self.schedule.calls.drop(fault)
         for station in self.schedule.stations:
             station.misses = 0
             for poll in station.polls:
-                poll.due, poll.failures = min(poll.due, self._reopen_at), 0
-            station.give_up(self.fault)
+                poll.due, poll.failures = min(poll.due, self.connection.reopen_at), 0
+            station.give_up(fault)
             station.choose_poll()
-
-    def _come_up(self) -> None:
-        if self.fault:
-            self.fault = None
-            _LOG.info("%s: the line is up again", self.config.name)
 
     async def _run_call(self, call: Call) -> None:
         station = call.station
@@ -209,7 +168,11 @@ class Master:
             result = replace(result, unsettled=True)
         call.attempts -= 1
         doubt = call.is_write and result.echo_or_answer
-        if call.attempts and result.worth_repeating and not (doubt or self.fault or self.closing):
+        if (
+            call.attempts
+            and result.worth_repeating
+            and not (doubt or self.connection.fault or self.closing)
+        ):
             now = time.monotonic()
             call.last, call.not_before = result, now + _BUSY_PAUSE * result.answered
             self.schedule.calls.add(call, now)
@@ -255,7 +218,8 @@ class Master:
         if station.slowest is None:
             expected = not self._stranger_was_silent
         else:
-            expected = not (station.misses or poll.failures)
+            # When one after the other falls silent, all may be off, and must not take long to show.
+            expected = not (station.misses or poll.failures) and self._fell_silent < 2
         patient = (
             expected
             or poll.urgent
@@ -269,15 +233,17 @@ class Master:
         self, station: Station, exchange: Exchange, timeout: float, stop: bool = False
     ) -> tuple[Result, Heard]:
         line = self.line
-        silent_for = time.monotonic() - line.heard_at
         heard = await line.transact(station, exchange, timeout, stop=stop)
         now = time.monotonic()
         result = judge(heard, exchange.request, station.profile, line.config.transport)
         self._count(station, heard, result, now)
 
+        self._fell_silent = 0 if heard.match.answer else self._fell_silent
         if not heard.match.answer:
             if not station.misses and station.slowest is not None:
-                line.owed.suspect_collision()
+                if not self._fell_silent:
+                    line.owed.suspect_collision()
+                self._fell_silent += 1
         elif result.unsettled:
             line.owe(station, exchange, now, timeout)
         elif station.misses and isinstance(exchange.request, Read):
@@ -286,18 +252,7 @@ class Master:
         # A gateway that reports silence is busy until it does, so it is worth waiting for.
         station.needs_patience = bool(heard.match.answer) and not result.answered
 
-        if heard.lost:
-            self._connection_failed(heard.lost)
-            return result, heard
-        self._losses = 0
-        self._come_up()
-        self._unanswered = 0 if heard.match.pieces or heard.match.answer else self._unanswered + 1
-        if line.networked and not heard.match.answer:
-            deaf = self._unanswered >= ATTEMPTS and silent_for > _DEAF_CONNECTION
-            out_of_step = line.tcp and heard.match.garbled
-            # Closing also keeps the kernel from delivering an unconfirmed write later.
-            if deaf or out_of_step or not isinstance(exchange.request, Read):
-                line.close()
+        self.connection.review(exchange.request, heard)
         return result, heard
 
     def _count(self, station: Station, heard: Heard, result: Result, now: float) -> None:

@@ -199,3 +199,12 @@ async def test_pace_is_back_at_once_after_a_stall(serial):
         serial.turnaround = 0.012
         await asyncio.sleep(4)
         assert len(await requests_during(serial, 3)) == 15
+
+
+async def test_whole_line_that_loses_power_does_not_cost_a_timeout_for_each_device(far):
+    async with simple_site(far, devices=20) as site:
+        await asyncio.sleep(2.9)
+        far.off = set(range(1, 21))
+        await until(lambda: all(each.status.alarms for each in site.devices.values()), timeout=7)
+        far.off = set()
+        await until(lambda: all(each.status.online for each in site.devices.values()), timeout=10)
