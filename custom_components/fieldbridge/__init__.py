@@ -34,8 +34,8 @@ async def async_setup_entry(hass: HomeAssistant, entry: ConfigEntry) -> bool:
 
 
 async def async_unload_entry(hass: HomeAssistant, entry: ConfigEntry) -> bool:
-    # First, as it can take seconds. Meanwhile a stop fails aloud, where without its entity Home
-    # Assistant would skip it in silence.
+    # First, as it can take seconds. Meanwhile a stop still goes out, where without its entity
+    # Home Assistant would skip it in silence.
     await entry.runtime_data.close()
     return is_server(entry) or await hass.config_entries.async_unload_platforms(entry, PLATFORMS)
 

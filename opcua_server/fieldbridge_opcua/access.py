@@ -51,7 +51,8 @@ class Access:
             if path := self.certificates.reject(certificate):
                 _log.warning(
                     "Rejected the unknown certificate %s from %s. To accept it, run "
-                    "`fieldbridge trust`, or move %s into the folder `trusted` beside its own",
+                    "`fieldbridge trust`, use the server's options in Home Assistant, "
+                    "or move %s into the folder `trusted` beside its own",
                     fingerprint_of(certificate),
                     address,
                     path,

@@ -181,8 +181,10 @@ class Bus:
         return Call(station, exchange, settings, timeout or settings.timeout)
 
     async def _submit(self, call: Call) -> Result:
-        if not self.is_running:
+        now = time.monotonic()
+        last_stop = call.stop and self._task is not None and now < self._master.takes_stops_until
+        if not (self.is_running or last_stop):
             return Result(fault=CLOSED, sent=False)
-        self._master.schedule.calls.add(call, time.monotonic())
+        self._master.schedule.calls.add(call, now)
         self._master.wake(retry=True)
         return await (asyncio.shield(call.future) if call.stop else call.future)

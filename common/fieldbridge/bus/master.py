@@ -10,7 +10,7 @@ from fieldbridge.bus.calls import Call, Result
 from fieldbridge.bus.connection import Connection
 from fieldbridge.bus.counters import Counters
 from fieldbridge.bus.line import Heard, Line
-from fieldbridge.bus.schedule import Schedule
+from fieldbridge.bus.schedule import Job, Schedule
 from fieldbridge.bus.sleeper import Sleeper
 from fieldbridge.bus.station import ATTEMPTS, Poll, Station
 from fieldbridge.bus.trace import Trace
@@ -38,6 +38,7 @@ class Master:
         self.schedule = Schedule(config.name, self.line.owed)
         self.connection = Connection(self.line, self._on_down)
         self.closing = False
+        self.takes_stops_until = math.inf
         self._fell_silent = 0
         self._stranger_was_silent = False
         self._free_since = -math.inf
@@ -54,7 +55,7 @@ class Master:
                     await self.sleeper.sleep_until(self.connection.reopen_at)
             await self._wind_down()
         finally:
-            self.closing = True
+            self.closing, self.takes_stops_until = True, -math.inf
             self.line.close()
             self.sleeper.close()
             self.schedule.calls.drop(CLOSED)
@@ -68,15 +69,19 @@ class Master:
         self.sleeper.wake()
 
     async def _turn(self) -> None:
-        line = self.line
         now = time.monotonic()
-        if not line.is_open:
+        if not self.line.is_open:
             await self._reconnect(now)
             return
         job, wake = self.schedule.next(now)
         if job is None:
             await self.sleeper.sleep_until(wake)
-            return
+        else:
+            await self._run(job, now)
+
+    async def _run(self, job: Job, now: float) -> None:
+        """Run the job if the line is ready for it, and else take one step towards that."""
+        line = self.line
         station, settings = (
             (job.station, job.settings) if isinstance(job, Call) else (job[0], self.config)
         )
@@ -108,20 +113,24 @@ class Master:
         self.line.close()
 
     async def _wind_down(self) -> None:
-        self.schedule.calls.drop(CLOSED, lambda call: not call.stop or call.last is not None)
-        for station in self.schedule.stations:
-            station.next_poll = None
-        for stop in self.schedule.calls:
-            if self.line.is_open:
-                while (quiet_at := self.line.quiet_at(stop.station)) > time.monotonic():
-                    await self.sleeper.sleep_until(quiet_at)
-                self.line.drain()
-                await self._run_call(stop)
-        self.schedule.calls.drop(CLOSED)
-        # Whoever opens the port next does not know what is still owed to us.
-        if self.config.transport is not Transport.SIMULATED and not self.connection.fault:
-            while (free_at := self.line.owed.all_free_at) > time.monotonic():
-                await self.sleeper.sleep_until(free_at)
+        """Wait out what is owed, of which the port's next user knows nothing. Stops still go."""
+        line, calls = self.line, self.schedule.calls
+        lingers = self.config.transport is not Transport.SIMULATED and not self.connection.fault
+        self.takes_stops_until = line.owed.all_free_at if lingers else -math.inf
+        while True:
+            calls.drop(CLOSED, lambda call: not call.stop)
+            stop = next(iter(calls), None)
+            now = time.monotonic()
+            if stop is None:
+                if not lingers or line.owed.all_free_at <= now:
+                    return
+                await self.sleeper.sleep_until(line.owed.all_free_at)
+            elif not line.is_open:
+                await self.connection.open(polled=False)
+                if not line.is_open:
+                    calls.drop(CLOSED)
+            else:
+                await self._run(stop, now)
 
     async def _reconnect(self, now: float) -> None:
         connection = self.connection

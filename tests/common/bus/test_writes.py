@@ -314,6 +314,18 @@ async def test_stop_goes_out_although_its_caller_left_and_the_site_closes(serial
     assert serial.written == [(1, 0x2000, 0)]
 
 
+async def test_stop_still_goes_out_while_the_bus_waits_to_close(far):
+    far.off = {2}
+    async with site_on(far, devices=2, profile=drive(far)) as site:
+        device = site.devices["d1"]
+        await until(lambda: site.devices["d2"].counters.timeouts)
+        closing = asyncio.create_task(site.close())
+        await asyncio.sleep(0.2)
+        ended = [await outcome(device.write(name)) for name in ("run", "stop")]
+        await closing
+    assert ended == [Outcome.NOT_SENT, Outcome.DONE]
+
+
 async def test_write_after_closing_is_not_sent(serial):
     async with site_on(serial, profile=drive(serial)) as site:
         device = await online(site)
