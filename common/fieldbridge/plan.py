@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 from fieldbridge.profile import Point, Profile, Table
 from fieldbridge.protocol.requests import Read
@@ -17,12 +18,21 @@ Cut = tuple[Table, int]
 """A register that is never read in one request with the one before it."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Block:
     """One request, and the points that its reply holds."""
 
     read: Read
     points: tuple[Point, ...]
+
+    @cached_property
+    def layout(self) -> list[tuple[str, slice, Point]]:
+        """Each point's name, and where its bytes are in the reply."""
+        first = self.read.register
+        return [
+            (point.name, slice(2 * (point.register - first), 2 * (point.end - first)), point)
+            for point in self.points
+        ]
 
     def middle(self) -> Cut | None:
         """Where to cut it in two without cutting a point, if that can be done."""

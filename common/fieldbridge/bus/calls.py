@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from fieldbridge.bus.station import Station
 from fieldbridge.config import BusConfig
@@ -14,8 +15,7 @@ MOST_WAITING_WRITES = 64
 _TOO_LATE = Fault(Kind.BUSY, "the line was not free in time")
 
 
-@dataclass(frozen=True, slots=True)
-class Result:
+class Result(NamedTuple):
     """How one attempt at a request ended."""
 
     data: bytes = b""

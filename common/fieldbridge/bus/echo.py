@@ -22,7 +22,9 @@ class EchoSense:
     def learn(self, read: Match) -> None:
         if read.has(Role.ECHO):
             self.state, self._clean = True, 0
-        elif read.answer and not (self._configured or read.garbled or read.in_doubt):
+        elif self.state is False or self._configured:
+            return
+        elif read.answer and not (read.garbled or read.in_doubt):
             self._clean += 1
             if self.state is None or self._clean >= _CLEAN_ANSWERS_TO_UNLEARN:
                 self.state = False

@@ -43,8 +43,9 @@ class Line:
         sleeper: Sleeper,
         trace: Trace,
     ) -> None:
-        self.tcp = config.transport is Transport.TCP
-        self.networked = self.tcp or config.transport is Transport.RTU_OVER_TCP
+        self.transport = config.transport
+        self.tcp = self.transport is Transport.TCP
+        self.networked = self.tcp or self.transport is Transport.RTU_OVER_TCP
         self.echo = EchoSense(bool(config.echo) if self.tcp else config.echo)
         self.owed = OwedAnswers()
         self.is_open = False

@@ -4,7 +4,6 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
 from fieldbridge.bus.calls import Call, Result
 from fieldbridge.bus.connection import Connection
@@ -115,7 +114,7 @@ class Master:
     async def _wind_down(self) -> None:
         """Wait out what is owed, of which the port's next user knows nothing. Stops still go."""
         line, calls = self.line, self.schedule.calls
-        lingers = self.config.transport is not Transport.SIMULATED and not self.connection.fault
+        lingers = line.transport is not Transport.SIMULATED and not self.connection.fault
         self.takes_stops_until = line.owed.all_free_at if lingers else -math.inf
         while True:
             calls.drop(CLOSED, lambda call: not call.stop)
@@ -174,7 +173,7 @@ class Master:
         station.choose_poll()
 
         if result.fault and before and before.unsettled and call.is_write:
-            result = replace(result, unsettled=True)
+            result = result._replace(unsettled=True)
         call.attempts -= 1
         doubt = call.is_write and result.echo_or_answer
         if (
@@ -244,7 +243,7 @@ class Master:
         line = self.line
         heard = await line.transact(station, exchange, timeout, stop=stop)
         now = time.monotonic()
-        result = judge(heard, exchange.request, station.profile, line.config.transport)
+        result = judge(heard, exchange.request, station.profile, line.transport)
         self._count(station, heard, result, now)
 
         self._fell_silent = 0 if heard.match.answer else self._fell_silent

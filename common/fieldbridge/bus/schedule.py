@@ -53,14 +53,15 @@ class Schedule:
         probe: tuple[Station, Poll] | None = None
         poll_due = probe_due = next_poll_at = math.inf
         for station in self.stations:
+            idle = station.idle_until
+            if idle > -math.inf and (idle >= poll_due or now < idle >= next_poll_at):
+                continue  # another comes first, as for most stations at most times
             if (candidate := station.next_poll) is None:
                 continue
             due, probing = candidate.due, False
             if station.misses >= ATTEMPTS - 1 and not (candidate.urgent and station.away):
                 probing = station.misses >= ATTEMPTS
                 due = self._probe_due.get(station, now) if probing else -math.inf
-            elif (due >= poll_due or now < due >= next_poll_at) and not candidate.urgent:
-                continue  # another comes first, as for most stations at most times
             ready = max(due, self._owed.free_at(station.address, candidate.read.function))
             if not probing:
                 next_poll_at = min(next_poll_at, ready)

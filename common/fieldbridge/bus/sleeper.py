@@ -19,30 +19,41 @@ class Sleeper:
 
     def __init__(self) -> None:
         self._woken: asyncio.Future[None] | None = None
+        self._handle: asyncio.TimerHandle | None = None
+        self._rings_at = math.inf
         self._timer: tuple[asyncio.AbstractEventLoop, int] | None = None
 
-    async def sleep_until(self, moment: float, *, exact: bool = False) -> None:
+    def sleep_until(self, moment: float, *, exact: bool = False) -> asyncio.Future[None]:
         loop = asyncio.get_running_loop()
-        delay = moment - time.monotonic()
         self._woken = loop.create_future()
-        handle = None if delay == math.inf else loop.call_later(delay, self.wake)
-        if exact and 0 < delay < _SHORT:
+        # Most sleeps are timeouts that never run out. A timer that is left standing serves many.
+        if moment < self._rings_at:
+            self._clear()
+            self._rings_at = moment
+            self._handle = loop.call_later(moment - time.monotonic(), self._ring)
+        if exact and 0 < (delay := moment - time.monotonic()) < _SHORT:
             self._set_timer(loop, delay)
-        try:
-            await self._woken
-        finally:
-            if handle:
-                handle.cancel()
+        return self._woken
 
     def wake(self) -> None:
         if self._woken and not self._woken.done():
             self._woken.set_result(None)
 
     def close(self) -> None:
+        self._clear()
         if self._timer:
             (loop, descriptor), self._timer = self._timer, None
             loop.remove_reader(descriptor)
             os.close(descriptor)
+
+    def _clear(self) -> None:
+        if self._handle:
+            self._handle.cancel()
+        self._handle, self._rings_at = None, math.inf
+
+    def _ring(self) -> None:
+        self._clear()
+        self.wake()
 
     def _set_timer(self, loop: asyncio.AbstractEventLoop, delay: float) -> None:
         if _LIBC is None:
@@ -52,13 +63,13 @@ class Sleeper:
             if descriptor < 0:
                 return
             self._timer = loop, descriptor
-            loop.add_reader(descriptor, self._ring, descriptor)
+            loop.add_reader(descriptor, self._ring_exactly, descriptor)
         once = _Timespecs(0, 0, 0, math.ceil(delay * 1e9))
         _LIBC.timerfd_settime(self._timer[1], 0, once, None)
 
-    def _ring(self, descriptor: int) -> None:
+    def _ring_exactly(self, descriptor: int) -> None:
         try:
             os.read(descriptor, 8)
         except BlockingIOError:  # it was set again after it rang
             return
-        self.wake()
+        self._ring()

@@ -66,6 +66,8 @@ class Station:
         self.stopped_at = -math.inf
         self.polls: list[Poll] = []
         self.next_poll: Poll | None = None
+        self.idle_until = math.inf
+        """Before this, it wants nothing of the line."""
         points = profile.points.values() if profile else ()
         reads = [
             Read(point.table, point.register, point.count)
@@ -127,3 +129,5 @@ class Station:
             )
         else:
             self.next_poll = urgent or min(self.polls, key=lambda poll: poll.due)
+        pressing = urgent or self.misses >= ATTEMPTS - 1
+        self.idle_until = self.next_poll.due if self.next_poll and not pressing else -math.inf

@@ -44,14 +44,11 @@ class Record:
 
     def read(self, block: Block, data: bytes) -> None:
         now = datetime.now(UTC)
-        first = block.read.register
-        for point in block.points:
-            name = point.name
-            at = 2 * (point.register - first)
-            raw = data[at : at + 2 * point.count]
-            self._answered_at[name] = now
-            if self._raw.get(name) != raw:
-                self._raw[name] = raw
+        known, answered_at = self._raw, self._answered_at
+        for name, place, point in block.layout:
+            answered_at[name] = now
+            if known.get(name) != (raw := data[place]):
+                known[name] = raw
                 value = decode(point, raw)
                 quality = Quality.NO_VALUE if value is None else Quality.GOOD
                 self._set(name, Reading(value, now, quality))

@@ -54,7 +54,7 @@ class Match(NamedTuple):
     answer: Answer | None = None
 
     def has(self, role: Role) -> bool:
-        return any(piece.role is role for piece in self.pieces)
+        return role in [piece.role for piece in self.pieces]
 
     @property
     def in_doubt(self) -> bool:
