@@ -24,13 +24,12 @@ class Counters:
     @property
     def load(self) -> float:
         """The share of the last few seconds for which the line was taken, from 0 to 1."""
-        return self._load * math.exp((self._load_at - time.monotonic()) / _LOAD_WINDOW)
+        return min(1, self._load * math.exp((self._load_at - time.monotonic()) / _LOAD_WINDOW))
 
     def took(self, seconds: float, now: float) -> None:
         """Count `seconds` of line time that ended just now."""
         before = self._load * math.exp((self._load_at - now) / _LOAD_WINDOW)
-        self._load = min(1, before + 1 - math.exp(-seconds / _LOAD_WINDOW))
-        self._load_at = now
+        self._load, self._load_at = before - math.expm1(-seconds / _LOAD_WINDOW), now
 
     def answered(self, seconds: float) -> None:
         smoothed = self.reply_time

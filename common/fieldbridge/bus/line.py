@@ -88,6 +88,10 @@ class Line:
     def drain(self) -> None:
         self._port.drain()
 
+    def may_hold_stale_bytes(self, now: float) -> bool:
+        """Not on Modbus TCP in full flow, where the transaction number tells them apart."""
+        return not self.tcp or bool(self.owed.exchanges) or now > self.heard_at + _PIECE_GAP
+
     def hurry(self) -> None:
         """A stop is waiting: allow a slow command no more than the bus's own timeout."""
         self._hurried = True
@@ -171,7 +175,7 @@ class Line:
             self.drain()
             if len(self._buffer) == before or deadline == latest:
                 break
-        return self._sort(sent, final=True)
+        return self._match if self._match.answer else self._sort(sent, final=True)
 
     def _came_damaged(self, exchange: Exchange) -> bool:
         """Whether waiting on is pointless. A write's verdict is always worth the whole wait."""

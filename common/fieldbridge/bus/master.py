@@ -87,10 +87,12 @@ class Master:
         if settings is not line.config:
             line.tune(settings)
             return
-        if line.quiet_at(station) <= now:
+        quiet_at = line.quiet_at(station)
+        if quiet_at <= now and (isinstance(job, Call) or line.may_hold_stale_bytes(now)):
             # What arrived before this request must never pass for its answer.
             line.drain()
-        if (quiet_at := line.quiet_at(station)) > now:
+            quiet_at = line.quiet_at(station)
+        if quiet_at > now:
             await self.sleeper.sleep_until(quiet_at, exact=True)
         elif line.is_open:
             line.owed.expire(now)

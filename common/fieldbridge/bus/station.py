@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 
 from fieldbridge.bus.counters import Counters
 from fieldbridge.faults import Fault
@@ -17,6 +18,7 @@ ATTEMPTS = 3
 
 _STRANGER_TIMEOUT = 0.1
 _SHORTEST_TIMEOUT = 0.03
+_DUE = attrgetter("due")
 
 
 @dataclass(eq=False, slots=True)
@@ -65,6 +67,7 @@ class Station:
         """It may have been answering too slowly for a fitted timeout."""
         self.stopped_at = -math.inf
         self.polls: list[Poll] = []
+        """The urgent ones first."""
         self.next_poll: Poll | None = None
         self.idle_until = math.inf
         """Before this, it wants nothing of the line."""
@@ -116,7 +119,7 @@ class Station:
 
     def choose_poll(self) -> None:
         """Set `next_poll`, after anything that bears on it."""
-        urgent = next((poll for poll in self.polls if poll.urgent), None)
+        urgent = self.polls[0] if self.polls and self.polls[0].urgent else None
         if not self.polls:
             self.next_poll = None
         elif urgent and self.away:
@@ -128,6 +131,6 @@ class Station:
                 key=lambda poll: (poll.failures, not poll.answered),
             )
         else:
-            self.next_poll = urgent or min(self.polls, key=lambda poll: poll.due)
+            self.next_poll = urgent or min(self.polls, key=_DUE)
         pressing = urgent or self.misses >= ATTEMPTS - 1
         self.idle_until = self.next_poll.due if self.next_poll and not pressing else -math.inf

@@ -88,6 +88,13 @@ def match(
     """
     if resume.answer:
         return resume
+    if sent and sent.echo is False and not (late or sent.at or resume.used):
+        # Nearly always, the bytes are the answer and nothing else.
+        number = sent.transaction.to_bytes(2)
+        frame = b"\0\0" + data[2:] if tcp else data
+        answer, length = sent.exchange.answer_at(frame, 0, final=False)
+        if answer and length == len(data) and (not tcp or data.startswith(number)):
+            return Match((Piece(Role.ANSWER, data, sent.exchange, answer),), length, answer)
     pieces = list(resume.pieces)
     piece_at = _tcp_piece if tcp else _piece
     at = noise_from = resume.used
