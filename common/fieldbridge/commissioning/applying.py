@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from fieldbridge.bus import Bus, Station
+from fieldbridge.codec import encode
 from fieldbridge.commissioning.errors import CommissioningError, Reason
 from fieldbridge.commissioning.planning import Plan, Step, inspect
 from fieldbridge.commissioning.probe import Answer, Probe, first_read, is_final
@@ -91,9 +92,7 @@ class _Move:
 
     async def save(self, action: str) -> None:
         point = self._profile.points[action]
-        assert point.action is not None
-        data = point.action.to_bytes(2)
-        write = Write(point.table, point.register, data, self._function(point.table))
+        write = Write.to_point(self._profile, point, encode(point, None))
         timeout = self._bus.config.timeout + point.reply_time
         if not await self._write(write, action, timeout):
             raise CommissioningError(
@@ -102,9 +101,6 @@ class _Move:
             )
         if await self._locate(None) is None:
             raise CommissioningError(Reason.UNCONFIRMED, f"it has not answered since {action}")
-
-    def _function(self, table: Table) -> int:
-        return 0x05 if table is Table.COIL else self._profile.write_function
 
     async def _write(self, write: Write, what: str, timeout: float | None = None) -> bool:
         """Whether the write was acknowledged. If not, it may have run."""

@@ -21,7 +21,7 @@ from fieldbridge.faults import (
     WriteError,
     did_you_mean,
 )
-from fieldbridge.profile import Point, Table, Value
+from fieldbridge.profile import Point, Value
 from fieldbridge.protocol.requests import Read, Write
 from fieldbridge.state import Change, Reading, Status
 
@@ -175,7 +175,7 @@ class Device:
     async def _send(self, point: Point, data: bytes, arrived: float) -> None:
         if not self._attached:
             raise WriteError(Outcome.NOT_SENT, CLOSED)
-        request = Write(point.table, point.register, data, self._write_function(point))
+        request = Write.to_point(self.profile, point, data)
         timeout = max(point.reply_time, self.bus.config.timeout)
         try:
             await self.bus.write(
@@ -196,11 +196,6 @@ class Device:
             self._record.wrote(point, request, fault, in_doubt=in_doubt)
             if in_doubt and point.readable:
                 self._reader.ask([point.name])
-
-    def _write_function(self, point: Point) -> int:
-        if point.table is Table.COIL:
-            return 0x05
-        return self.profile.write_function if point.count == 1 else 0x10
 
     def _spelt(self, name: str) -> str:
         """A point's name as its profile spells it."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fieldbridge.profile import Table
+from fieldbridge.profile import Point, Profile, Table
 
 _READ_FUNCTIONS = {Table.COIL: 0x01, Table.DISCRETE: 0x02, Table.HOLDING: 0x03, Table.INPUT: 0x04}
 
@@ -41,6 +41,14 @@ class Write:
     register: int
     data: bytes
     function: int
+
+    @classmethod
+    def to_point(cls, profile: Profile, point: Point, data: bytes) -> "Write":
+        """With the function that this device takes for it."""
+        function = profile.write_function if point.count == 1 else 0x10
+        return cls(
+            point.table, point.register, data, 0x05 if point.table is Table.COIL else function
+        )
 
     @property
     def count(self) -> int:

@@ -10,6 +10,7 @@ from fieldbridge.commissioning import (
     matches,
     plan_change,
 )
+from fieldbridge.files import load_profile
 from fieldbridge.profile import Parity, Table
 from fieldbridge.simulator import Reply
 from tests.common.commissioning.line import (
@@ -95,6 +96,21 @@ async def test_a_gripper_is_saved_once_and_moves_at_its_power_cycle():
         assert line.at(1).writes == [(0x0302, b"\0\5"), (0x0300, b"\0\1")]
         line.at(1).power_cycle()
         assert await matches(bus, device(ROTARY, 5)) is Verdict.MATCH
+
+
+async def test_a_save_action_is_written_as_its_point_says(tmp_path):
+    (tmp_path / "own.yaml").write_text("""
+        points:
+          level: {register: 0}
+          save: {register: 8, type: uint32, word_order: low_first, action: 0x12345}
+        fingerprint: [{register: 0x10, text: LV1}]
+        commissioning: {address: {register: 0x20}, save: save}
+    """)
+    own = device(load_profile(tmp_path / "own.yaml"), 1)
+    line = Line(own)
+    async with bus_to(line) as bus:
+        await change(bus, own, address=5)
+    assert line.writes[-1].pdu == bytes.fromhex("10 0008 0002 04 2345 0001")
 
 
 async def test_a_grippers_unsaved_change_is_not_called_done_and_can_be_made_again():
