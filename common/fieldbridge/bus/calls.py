@@ -67,7 +67,7 @@ class Call:
 
 
 class CallQueue:
-    """Stops first, then in order of arrival."""
+    """In order of arrival."""
 
     def __init__(self) -> None:
         self._calls: dict[Call, asyncio.TimerHandle | None] = {}
@@ -76,7 +76,7 @@ class CallQueue:
         return bool(self._calls)
 
     def __iter__(self) -> Iterator[Call]:
-        return iter(sorted(self._calls, key=lambda call: not call.stop))
+        return iter(self._calls)
 
     @property
     def is_full(self) -> bool:

@@ -116,12 +116,12 @@ class Schedule:
     def _next_calls(self, now: float) -> tuple[Call | None, Call | None, float]:
         """The first write and the first read that can go now, and when another may."""
         self.calls.weed(now)
+        if stops := [call for call in self.calls if call.stop]:
+            return min(stops, key=lambda stop: stop.station is self._just_stopped), None, now
         write = read = None
         wake = math.inf
         held: set[Station] = set()
         for call in self.calls:
-            if call.stop:
-                return call, None, now
             function = call.exchange.request.function
             ready = max(call.not_before, self._owed.free_at(call.station.address, function))
             if ready > now:

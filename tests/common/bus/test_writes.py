@@ -257,6 +257,16 @@ async def test_stops_that_keep_coming_get_their_verdicts_and_leave_room_for_poll
     assert {stop.result() for stop in stops} == {Outcome.DONE if lost == 1 else Outcome.UNCONFIRMED}
 
 
+async def test_first_stop_goes_before_another_devices_repeats_and_their_polls(serial):
+    async with site_on(serial, devices=2, profile=drive(serial), interval=0) as site:
+        device, other = await online(site), site.devices["d2"]
+        first = asyncio.create_task(device.write("stop"))
+        await until(lambda: serial.writes)
+        before = len(serial.asked)
+        await asyncio.gather(first, device.write("stop"), other.write("stop"))
+    assert (serial.asked[before].address, serial.asked[before].is_write) == (2, True)
+
+
 async def test_late_answer_to_a_stop_does_not_confirm_one_that_follows_a_start(serial):
     run = Point(name="run", register=0, type=DataType.UINT32, count=2, readable=False)
     points = {**drive(serial).points, "run": replace(run, writable=True, action=1)}
