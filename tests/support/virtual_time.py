@@ -44,12 +44,13 @@ def virtual_time():
         terminals = select.poll()
         for key in selector.get_map().values():
             terminals.register(key.fd, select.POLLIN)
-        terminals.poll(0)
+        # They can be readable a moment before epoll is told of them.
+        readable = terminals.poll(0)
         if timeout is None or (threads and timeout):
             return real_select(None)
         events = real_select(0)
         if not events and timeout:
-            if any(_has_unsent(key.fd) for key in selector.get_map().values()):
+            if readable or any(_has_unsent(key.fd) for key in selector.get_map().values()):
                 return real_select(0.001)
             now += timeout
         return events
