@@ -113,7 +113,10 @@ class _Trial:
             while await self._viewers.call("is_building") and not size.is_tiny:  # noqa: ASYNC110
                 await asyncio.sleep(0.2)
             edge, (shown, _) = time.monotonic(), await self._bystander.call("counts")
-            await asyncio.sleep(size.seconds * (3 if name == ALL else 1))
+            half = size.seconds * (3 if name == ALL else 1) / 2
+            await asyncio.sleep(half)
+            search = await site.server.call("search_for_garbage")
+            await asyncio.sleep(half)
             values, wrong = await self._bystander.call("counts")
             seen = await self._viewers.call("leave")
             end, after = time.monotonic(), site.server.usage()
@@ -139,6 +142,7 @@ class _Trial:
             "stops": len(delays),
             "stop_median": statistics.median(delays[:loaded]),
             "stop_worst": max(delays),
+            "search": search,
             "cpu": (after.cpu_seconds - before.cpu_seconds) / (end - start),
             "waiting": (after.waiting_seconds - before.waiting_seconds) / (end - start),
             "changes_shown": (values - shown) / (end - edge) / (changing / plant.CHANGE_PERIOD),
@@ -154,14 +158,15 @@ class _Trial:
         stops, megabytes, is_over = [], [], asyncio.Event()
 
         async def stop_meters() -> None:
+            """None waits for the one before, or a pause could fall between two."""
             chance, first = random.Random(0), plant.DEVICES_A_BUS
             for meter in itertools.cycle(range(first, self._size.buses * first, 7)):
                 name = meters.name_of(meter)
                 device = self._operator.get_node(f"ns=3;s={name}")
                 stops.append((meter, time.monotonic()))
-                await device.call_method(scada.node_id(name, "stop"))
+                group.create_task(device.call_method(scada.node_id(name, "stop")))
                 megabytes.append(self._site.server.usage().megabytes)
-                await asyncio.sleep(chance.uniform(0, 0.05))
+                await asyncio.sleep(chance.uniform(0.04, 0.06))
                 if is_over.is_set():
                     return
 

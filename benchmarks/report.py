@@ -187,6 +187,7 @@ def _load(results: Results) -> Rows:
         "On time",
         "Stop, median",
         "Stop, worst",
+        "Search",
         "CPU",
         "Memory, peak",
         "Memory, after",
@@ -203,6 +204,7 @@ def _load(results: Results) -> Rows:
             yield (
                 titles[name] + (", in Home Assistant" if master == "integration" else ""),
                 *(_share(each["on_time"]), _ms(each["stop_median"]), _ms(each["stop_worst"])),
+                _ms(each["search"]),
                 _percent(each["cpu"]),
                 *(f"{each[f'megabytes_{when}']:.0f} MB" for when in ("peak", "after")),
                 _verdict(met and grown <= load.MOST_MEGABYTES),

@@ -3,6 +3,7 @@
 import _sqlite3
 import asyncio
 import ctypes
+import gc
 import sys
 import time
 from array import array
@@ -41,6 +42,12 @@ class Probe:
         """The time, the address and the value of each change to a device's last point."""
         flat, self._updates = self._updates, array("d")
         return [tuple(flat[at : at + 3]) for at in range(0, len(flat), 3)]
+
+    def search_for_garbage(self) -> float:
+        """As the process does now and then. Returns the seconds that it took."""
+        began = time.monotonic()
+        gc.collect()
+        return time.monotonic() - began
 
     def holdings(self) -> dict[str, float]:
         sqlite = ctypes.CDLL(getattr(_sqlite3, "__file__", None)).sqlite3_memory_used

@@ -1,6 +1,7 @@
 """A Home Assistant integration through which the benchmark watches states and calls actions."""
 
 import asyncio
+import gc
 import re
 import time
 from typing import Any
@@ -40,6 +41,12 @@ class Probe:
             await asyncio.sleep(_GLANCE)
             longest = max(longest, time.monotonic() - began - _GLANCE)
         return longest
+
+    def search_for_garbage(self) -> float:
+        """As the process does now and then. Returns the seconds that it took."""
+        began = time.monotonic()
+        gc.collect()
+        return time.monotonic() - began
 
     def values(self) -> int:
         """How many of the meters' sensors show a number."""

@@ -1,6 +1,7 @@
 """The config entry of the OPC UA server, which serves the devices of every bus."""
 
 import asyncio
+import gc
 import logging
 from functools import partial
 
@@ -14,6 +15,7 @@ from homeassistant.core import HomeAssistant, callback
 from homeassistant.exceptions import ConfigEntryNotReady
 from homeassistant.helpers import device_registry as dr
 from homeassistant.helpers.dispatcher import async_dispatcher_connect
+from homeassistant.helpers.start import async_at_started
 
 from fieldbridge.device import Device
 from fieldbridge.running.errors import ServerError
@@ -43,6 +45,7 @@ class RunningServer:
         self._following.cancel()
         await asyncio.wait([self._following])
         await self.server.stop()
+        gc.unfreeze()
 
     @callback
     def entry_changed(self, change: ConfigEntryChange, entry: ConfigEntry) -> None:
@@ -99,6 +102,7 @@ async def async_setup_server(hass: HomeAssistant, entry: ServerEntry) -> None:
     entry.async_on_unload(
         async_dispatcher_connect(hass, SIGNAL_CONFIG_ENTRY_CHANGED, running.entry_changed)
     )
+    entry.async_on_unload(async_at_started(hass, _shorten_searches))
     dr.async_get(hass).async_get_or_create(
         config_entry_id=entry.entry_id,
         identifiers={(DOMAIN, entry.entry_id)},
@@ -111,3 +115,12 @@ async def async_setup_server(hass: HomeAssistant, entry: ServerEntry) -> None:
 async def async_unload_server(hass: HomeAssistant, entry: ServerEntry) -> bool:
     await entry.runtime_data.close()
     return await hass.config_entries.async_unload_platforms(entry, [Platform.SENSOR])
+
+
+@callback
+def _shorten_searches(_: HomeAssistant) -> None:
+    """Busy clients make Python search for garbage, which holds up a stop for as long as it takes.
+
+    With all of Home Assistant that is half a second, so what exists by now is left out.
+    """
+    gc.freeze()

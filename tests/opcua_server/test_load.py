@@ -1,6 +1,7 @@
 """What a viewer can make the server do and hold. The times are the benchmark's to show."""
 
 import asyncio
+import gc
 import re
 import struct
 import time
@@ -11,8 +12,9 @@ from asyncua.ua.ua_binary import struct_to_binary
 
 from benchmarks import asking
 from benchmarks.raw import Raw, repeated
-from fieldbridge.running.logins import LONGEST_DELAY, Logins
+from fieldbridge.running.logins import LONGEST_DELAY, Identity, Logins
 from fieldbridge.running.tally import LINES, Tally
+from fieldbridge.running.users import Role
 from fieldbridge_opcua.stack.rations.limits import Limits
 from fieldbridge_opcua.stack.rations.turns import RestingShare, Turns
 from tests.opcua_server.conftest import PASSWORDS
@@ -193,3 +195,60 @@ async def test_a_share_sits_out_after_a_long_step_while_others_go_on():
     turns.close()
     assert others == [1, 2, 3]
     assert min(ends[1] - ends[0], ends[2] - ends[1]) > 0.07
+
+
+async def test_a_search_for_garbage_does_not_grow_with_a_viewers_items(served):
+    def searched():
+        return sum(len(gc.get_referents(each)) for each in gc.get_objects())
+
+    async def monitor(count):
+        for wanted in asking.item(LEVEL, 10), asking.item(asking.CLOCK, 10, 60_000):
+            await subscribed(client, wanted, count)
+        gc.collect()
+        return searched()
+
+    client = await raw(served)
+    before = await monitor(1)
+    assert await monitor(3000) - before < 1500
+
+
+async def test_a_visitor_leaves_nothing_that_only_a_search_would_free(served, tmp_path):
+    async def visit():
+        client = await Raw.connect(served.port)
+        await subscribed(client, asking.item(asking.CLOCK, 10, 100))
+        await client.ask("Write", asking.write(COUNT, 1))
+        await client.send("CloseSession", b"\1")
+        client.drop()
+        reader, writer = await asyncio.open_connection("127.0.0.1", served.port)
+        writer.write(asking.handshake(tmp_path / "stranger", served.certificate))
+        assert b"not trusted" in await reader.read()
+        writer.close()
+
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        await visit()
+        gc.collect()
+        left = {type(each) for each in gc.garbage}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not {each for each in left if each.__module__.startswith("fieldbridge")}
+
+
+async def test_a_session_does_not_time_out_while_its_request_waits_for_a_turn(served):
+    def long_step():
+        """After which the viewers sit out for over 3 s."""
+        until_spent = time.thread_time() + 0.85
+        while time.thread_time() < until_spent:
+            pass
+        yield None
+
+    client = await Raw.connect(served.port, timeout=2)
+    served.ending.callback(client.drop)
+    rations = served.server.seats[0].output._endpoint.rations
+    rations.share(Identity(Role.VIEWER), "192.0.2.1").start(long_step())
+    await asyncio.sleep(0.01)
+    asked = time.monotonic()
+    assert (await client.send("Read", asking.read(LEVEL))).status == "Good"
+    assert time.monotonic() - asked > 3

@@ -17,6 +17,7 @@ _log = logging.getLogger(__name__)
 T = TypeVar("T")
 Details = Callable[[BaseException | None], object]
 """Makes an act's `details` from how it ended."""
+_DENIED = "only an operator may do that"
 _LINE = "%s %s: %s"
 
 
@@ -59,9 +60,9 @@ class Commands:
     ) -> Coroutine[Any, Any, T]:
         """A viewer is denied at once, before any awaiting, so that it costs no task."""
         if caller.role is not Role.OPERATOR:
-            denial = DeniedError("only an operator may do that")
-            self.log(caller, what, denial, details)
-            raise denial
+            # Not kept in a name, through which each would be a circle of garbage.
+            self.log(caller, what, DeniedError(_DENIED), details)
+            raise DeniedError(_DENIED)
         return self._logged(caller, what, work, details)
 
     def log(

@@ -10,6 +10,7 @@ from fieldbridge.running.history.codes import coded
 from fieldbridge.running.link import Link
 from fieldbridge.state import Reading
 from fieldbridge_opcua.model.points import known_range, variant_type
+from fieldbridge_opcua.stack.rations.heap import unsearched
 from fieldbridge_opcua.stack.values import NULL, Cell, Scalar, is_same, sample
 
 
@@ -66,7 +67,8 @@ class PointCell(Cell):
         return self._latest
 
     def _sample(self, code: int, value: Value | None, reading: Reading) -> ua.DataValue:
-        return sample(NULL if value is None else Scalar(value, self._type), code, reading.time)
+        variant = NULL if value is None else unsearched(Scalar(value, self._type))
+        return unsearched(sample(variant, code, reading.time))
 
 
 def _meaning(point: Point) -> object:

@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
+from fieldbridge_opcua.stack.rations.heap import Table, unsearched
+
 T = TypeVar("T")
 _FINEST = 2**-8
 _SLOTS_A_DOUBLING = 32
@@ -15,7 +17,7 @@ _SLOTS_A_DOUBLING = 32
 class Agenda(Generic[T]):
     """Times are rounded up by at most a 32nd of the wait, so there are only hundreds of them."""
 
-    def __init__(self, on_due: Callable[[], None]) -> None:
+    def __init__(self, on_due: Callable[[], object]) -> None:
         self._on_due = on_due
         self._slots: dict[float, dict[T, None]] = {}
         self._times: list[float] = []
@@ -27,7 +29,7 @@ class Agenda(Generic[T]):
         grain = max(_FINEST, 2.0 ** math.floor(math.log2(wait)) / _SLOTS_A_DOUBLING)
         slot = math.ceil(moment / grain) * grain
         if slot not in self._slots:
-            self._slots[slot] = {}
+            self._slots[slot] = Table()
             heapq.heappush(self._times, slot)
             if slot == self._times[0]:
                 self._set_timer()
@@ -41,13 +43,14 @@ class Agenda(Generic[T]):
             things.clear()  # a dict that is emptied one by one keeps its size
 
     def take_due(self) -> list[T]:
-        due: list[T] = []
+        due: list[T] = unsearched([])
         while self._times and self._times[0] <= time.monotonic():
             due += self._slots.pop(heapq.heappop(self._times))
         self._set_timer()
         return due
 
     def close(self) -> None:
+        self._on_due = bool  # it led back to its owner
         self._slots.clear()
         self._times.clear()
         self._set_timer()

@@ -1,13 +1,5 @@
 """The budgets of memory for all that clients make the server hold, in bytes."""
 
-import ctypes
-import gc
-import sys
-from typing import TypeVar
-
-T = TypeVar("T")
-_untrack = ctypes.PYFUNCTYPE(None, ctypes.py_object)(("PyObject_GC_UnTrack", ctypes.pythonapi))
-
 FLOOR = 256 * 1024
 """What an account may always hold, so that no crowd keeps a modest client from working."""
 
@@ -57,19 +49,3 @@ class Account:
     def close(self) -> None:
         """Give everything back. What is still under way can no longer change the budget."""
         self.move(Budget(0))
-
-
-def unsearched(thing: T) -> T:
-    """Keep the garbage collector off it: a search of all that clients may have stops the line.
-
-    It is freed as usual, but a circle of references through it must be broken by its owner.
-    """
-    if gc.is_tracked(thing):
-        _untrack(thing)
-    return thing
-
-
-def return_freed_memory() -> None:
-    """glibc keeps what was freed in the middle of its heap, unless it is told. Blocking."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)

@@ -4,7 +4,8 @@ import asyncio
 from typing import NamedTuple
 
 from fieldbridge.running.logins import Identity
-from fieldbridge_opcua.stack.rations.budget import Budget, return_freed_memory
+from fieldbridge_opcua.stack.rations.budget import Budget
+from fieldbridge_opcua.stack.rations.heap import return_freed_memory, return_large_blocks
 from fieldbridge_opcua.stack.rations.limits import Limits
 from fieldbridge_opcua.stack.rations.turns import RestingShare, Share, Turns
 
@@ -20,6 +21,7 @@ class Budgets(NamedTuple):
 
 class Rations:
     def __init__(self, limits: Limits, turns: Turns) -> None:
+        return_large_blocks()
         self.turns = turns
         self._viewers = RestingShare(turns)
         self.items = Budget(limits.items)

@@ -80,7 +80,7 @@ class Sessions:
 
     def expire(self, moment: float) -> Steps[None]:
         for session in list(self.by_token.values()):
-            if moment > session.last_used + session.timeout:
+            if session.channel.heard_until(moment) > session.last_used + session.timeout:
                 self.counts["SessionTimeoutCount"] += 1
                 self.end(session, keep_subscriptions=True)
                 yield None

@@ -14,6 +14,7 @@ from asyncua.ua.ua_binary import nodeid_from_binary, nodeid_to_binary
 from asyncua.ua.uaprotocol_auto import DataChangeFilter  # ua's own is a subclass, never decoded
 
 from fieldbridge_opcua.stack.rations.budget import Account
+from fieldbridge_opcua.stack.rations.heap import Table
 from fieldbridge_opcua.stack.rations.limits import clamp
 from fieldbridge_opcua.stack.rations.turns import Steps
 from fieldbridge_opcua.stack.space.attributes import cell_of, flag_status, narrowed, parse_range
@@ -43,9 +44,9 @@ class Items:
     def __init__(self, subscriber: Subscriber) -> None:
         self.subscriber = subscriber
         self.interval = 0.0
-        self.items: dict[int, Item] = {}
+        self.items: dict[int, Item] = Table()
         self.event_items = 0
-        self.ready: dict[Item, None] = {}
+        self.ready: dict[Item, None] = Table()
         """The items that have something to report."""
 
     @property
@@ -92,7 +93,7 @@ class Item(Queue):
             self.subscription.ready[self] = None
 
     def link(self, number: int) -> None:
-        self._links = self._links or {}
+        self._links = self._links or Table()
         if number not in self._links:
             self._define(_LINK_BYTES)
             self._links[number] = None

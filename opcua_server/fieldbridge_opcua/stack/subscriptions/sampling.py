@@ -11,6 +11,7 @@ from typing import Protocol
 from asyncua import ua
 
 from fieldbridge_opcua.stack.rations.agenda import Agenda
+from fieldbridge_opcua.stack.rations.heap import Table, unsearched
 from fieldbridge_opcua.stack.rations.turns import Errands, Share, Steps
 from fieldbridge_opcua.stack.space.attributes import encode_value
 from fieldbridge_opcua.stack.space.events import SERVER, Event, Events
@@ -41,24 +42,24 @@ class Sampler:
         """How many it has been told of, which is the number of the last."""
         self.agenda: Agenda[Sampled] = Agenda(lambda: self._errands.add(self._sample_due))
         self._errands = Errands(share)
-        self._items: dict[Cell, Sampled | dict[Sampled, None]] = {}
+        self._items: dict[Cell, Sampled | dict[Sampled, None]] = Table()
         """Nearly always one for a cell, which then needs no table."""
-        # Two queues, since a pair would be one more object for the garbage collector to visit.
-        self._cells: deque[Cell] = deque()
-        self._values: deque[ua.DataValue] = deque()
+        self._cells: deque[Cell] = unsearched(deque())
+        self._values: deque[ua.DataValue] = unsearched(deque())
         self._turn_at = 0.0
         self._is_behind = False
-        self._stale: dict[Cell, None] = {}
+        self._stale: dict[Cell, None] = Table()
         self._encoded: tuple[ua.DataValue | None, int, bytes] = None, 0, b""
 
     def watch(self, cell: Cell, item: Sampled) -> None:
-        held = self._items.setdefault(cell, item)
-        if held is item:
+        held = self._items.get(cell)
+        if held is None:
+            self._items[cell] = item
             cell.watchers += (self,)
         elif isinstance(held, dict):
             held[item] = None
         else:
-            self._items[cell] = {held: None, item: None}
+            self._items[cell] = unsearched(Table({held: None, item: None}))
 
     def ignore(self, cell: Cell, item: Sampled) -> None:
         if isinstance(held := self._items[cell], dict):
@@ -97,7 +98,7 @@ class Sampler:
         cell.watchers = tuple(each for each in cell.watchers if each is not self)
 
     def _fall_behind(self) -> None:
-        self._is_behind, self._stale = True, dict.fromkeys(self._cells)
+        self._is_behind, self._stale = True, unsearched(Table(dict.fromkeys(self._cells)))
         self._cells.clear()
         self._values.clear()
 
@@ -110,7 +111,7 @@ class Sampler:
             cell, value = self._cells.popleft(), self._values.popleft()
             yield from self._tell(cell, value, self.changes - len(self._cells))
         if self._is_behind:
-            stale, self._stale = self._stale, {}
+            stale, self._stale = self._stale, Table()
             for cell in stale:
                 yield from self._tell(cell, cell.get(), self.changes)
             self._is_behind = bool(self._stale)
@@ -119,7 +120,7 @@ class Sampler:
 
     def _tell(self, cell: Cell, value: ua.DataValue, number: int) -> Steps[None]:
         held = self._items.get(cell, {})
-        for item in tuple(held) if isinstance(held, dict) else (held,):
+        for item in unsearched(tuple(held)) if isinstance(held, dict) else (held,):
             item.changed(value, number)
             yield None
 
@@ -143,7 +144,7 @@ class EventFeed:
     def listen(self, notifier: ua.NodeId, item: Notified) -> None:
         if not self._items:
             self.source.listen(self._note)
-        self._items.setdefault(notifier, {})[item] = None
+        self._items.setdefault(notifier, Table())[item] = None
 
     def ignore(self, notifier: ua.NodeId, item: Notified) -> None:
         del self._items[notifier][item]
@@ -163,14 +164,14 @@ class EventFeed:
             if self._has_lost:
                 self._has_lost = False
                 for notifier in tuple(self._items):
-                    for item in tuple(self._items.get(notifier, ())):
+                    for item in unsearched(tuple(self._items.get(notifier, ()))):
                         item.lose()
                         yield None
             if not self._waiting:
                 break
             event = self._waiting.popleft()
             for notifier in dict.fromkeys((event.source, SERVER)):
-                for item in tuple(self._items.get(notifier, ())):
+                for item in unsearched(tuple(self._items.get(notifier, ()))):
                     yield from item.notify(event)
                     yield None
 

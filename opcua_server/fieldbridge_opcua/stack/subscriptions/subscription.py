@@ -15,7 +15,7 @@ from typing import Any
 from asyncua import ua
 
 from fieldbridge.running.logins import Identity
-from fieldbridge_opcua.stack.rations.budget import unsearched
+from fieldbridge_opcua.stack.rations.heap import unsearched
 from fieldbridge_opcua.stack.rations.limits import Limits, clamp
 from fieldbridge_opcua.stack.rations.rations import Rations
 from fieldbridge_opcua.stack.rations.turns import Errands, Share, Steps
@@ -212,14 +212,14 @@ class Subscription(Items):
         yield None
 
     def _resend(self) -> Steps[None]:
-        for item in tuple(self.items.values()):
+        for item in unsearched(tuple(self.items.values())):
             if isinstance(item, ValueItem):
                 item.resend()
             yield None
 
     def _refresh(self) -> Steps[None]:
         frame = refresh_frame()
-        for item in tuple(self.items.values()):
+        for item in unsearched(tuple(self.items.values())):
             if isinstance(item, EventItem):
                 yield from self.subscriber.feed.deliver()
                 yield from item.refresh(*frame)

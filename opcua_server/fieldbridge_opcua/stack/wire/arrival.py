@@ -19,11 +19,12 @@ class Arrival:
     That is known from a read that left nothing behind, and from a loop that watches in vain.
     """
 
-    def __init__(self, pulse: Pulse, on_settled: Callable[[], None]) -> None:
+    def __init__(self, pulse: Pulse) -> None:
         self.earliest = self._empty_at = self._read_at = time.monotonic()
         self.is_settling = False
         """A backlog has been read, but what comes next still counts as a part of it."""
-        self._pulse, self._on_settled = pulse, on_settled
+        self.on_settled: Callable[[], object] = bool
+        self._pulse = pulse
         self._is_watched = True
         self._settled_at: float | None = None
         self._watching: asyncio.Handle | None = None
@@ -79,4 +80,4 @@ class Arrival:
         self._settled_at = None
         if self.is_settling:
             self.is_settling = False
-            self._on_settled()
+            self.on_settled()

@@ -47,17 +47,23 @@ class Connection(asyncio.BufferedProtocol):
         """When the request at hand came, at the earliest. It may have lain unread in the socket."""
         return self._arrival.earliest
 
+    def heard_until(self, moment: float) -> float:
+        """Until when all that it sent has been looked at. The rest may be waiting for its turn."""
+        is_kept_waiting = self._is_taking and not self.outbox.is_full
+        return min(moment, self.arrival) if is_kept_waiting else moment
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast("asyncio.Transport", transport)
         self.address: str = (transport.get_extra_info("peername") or ("unknown",))[0]
         self.local_address: tuple[str, int] = transport.get_extra_info("sockname")[:2]
         self.share = Share(self._rations.share(None, self.address))
         self._errands = Errands(self.share)
-        arrival = self._arrival = Arrival(self._pulse, lambda: self.outbox.flush())
+        arrival = self._arrival = Arrival(self._pulse)
         # A write that follows the answers to a backlog must not be taken for a part of it.
         self.outbox = Outbox(
             self._transport, self._sealing, self.account, self.share, lambda: arrival.is_settling
         )
+        arrival.on_settled = self.outbox.flush
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self._ending is not None:
@@ -113,8 +119,11 @@ class Connection(asyncio.BufferedProtocol):
             self._waits.add(task)
             task.add_done_callback(self._waits.discard)
             yield task
-            if not task.cancelled():
-                return task.result()
+            try:
+                if not task.cancelled():
+                    return task.result()
+            finally:
+                del task  # its error leads back here, which would make a circle
         raise StatusError(Status.BadSecureChannelClosed)
 
     def _next_chunk(self) -> bytes | None:
@@ -156,6 +165,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def _let_go(self) -> None:
         self._arrival.look_away()
+        self._arrival.on_settled = bool
         self.account.close()
         self.outbox.clear()
         for task in self._waits:
