@@ -19,10 +19,10 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from fieldbridge.running.errors import ServerError
 from fieldbridge.running.folder import explained, write_private
+from fieldbridge.running.listening import EVERY_INTERFACE
 
 _log = logging.getLogger(__name__)
 
-EVERY_INTERFACE = ("0.0.0.0", "::", "")
 _LIFETIME = timedelta(days=20 * 365)
 _SIOCGIFADDR = 0x8915
 

@@ -2,20 +2,18 @@
 
 import asyncio
 import logging
-import socket
 from functools import partial
 
 from fieldbridge.config import Anonymous, OpcUaConfig
-from fieldbridge.running.errors import PortError, listening_fault
 from fieldbridge.running.history.recorder import Recorder
 from fieldbridge.running.link import Link
 from fieldbridge.running.output import Shared
-from fieldbridge_opcua.certificate import EVERY_INTERFACE, load_credentials
+from fieldbridge_opcua.certificate import load_credentials
 from fieldbridge_opcua.model.site import NAMESPACES, SiteNodes
 from fieldbridge_opcua.stack.endpoint import Endpoint
 from fieldbridge_opcua.stack.rations.limits import Limits
 from fieldbridge_opcua.stack.space.events import CONDITION_ID, Event
-from fieldbridge_opcua.stack.wire.security import Security, endpoint_url
+from fieldbridge_opcua.stack.wire.security import Security
 
 _log = logging.getLogger(__name__)
 
@@ -49,14 +47,9 @@ class OpcUaServer:
         self._endpoint = Endpoint(
             nodes.space, NAMESPACES, nodes.events, shared.history, security, self._limits
         )
-        try:
-            port = await self._endpoint.listen(config.host, config.port)
-        except (OSError, UnicodeError) as error:
-            place = f"{config.host} port {config.port}"
-            raise PortError(f"cannot serve OPC UA on {place}: {listening_fault(error)}") from error
+        address = await self._endpoint.listen(config.host, config.port)
         nodes.start()
-        is_everywhere = config.host in EVERY_INTERFACE
-        return endpoint_url(socket.gethostname() if is_everywhere else config.host, port)
+        return address
 
     async def stop(self) -> None:
         if self._endpoint is not None:

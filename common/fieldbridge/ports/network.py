@@ -10,6 +10,7 @@ from contextlib import suppress
 from ipaddress import ip_address
 
 from fieldbridge.ports import PortError
+from fieldbridge.ports.remote import RemotePort, SocketLink
 
 _CONNECT_TIMEOUT = 3.0
 _GLANCE = 1.2
@@ -46,10 +47,9 @@ def has_undelivered(connection: socket.socket) -> bool:
     return any(fcntl.ioctl(connection, termios.TIOCOUTQ, bytes(4)))
 
 
-class NetworkPort:
+class NetworkPort(RemotePort["_Connection"]):
     def __init__(self, host: str, port: int) -> None:
         self._host, self._port = host, port
-        self._connection: _Connection | None = None
         self._worked: str | None = None
 
     async def open(self, receive: Callable[[bytes], None], lost: Callable[[str], None]) -> None:
@@ -58,12 +58,10 @@ class NetworkPort:
         addresses.sort(key=lambda address: address != self._worked)
         reasons = []
         for address in addresses:
-            self._connection = _Connection(f"{self._host}:{self._port}", receive, lost)
+            self._link = _Connection(f"{self._host}:{self._port}", receive, lost)
             try:
                 is_last = address is addresses[-1]
-                await self._connection.make(
-                    address, self._port, _CONNECT_TIMEOUT if is_last else _GLANCE
-                )
+                await self._link.make(address, self._port, _CONNECT_TIMEOUT if is_last else _GLANCE)
             except OSError as error:
                 self.close()
                 reasons.append(explain(error))
@@ -72,73 +70,51 @@ class NetworkPort:
                 return
         raise unreachable(self._host, self._port, ", ".join(dict.fromkeys(reasons)))
 
-    def send(self, frame: bytes) -> None:
-        if self._connection:
-            self._connection.send(frame)
 
-    def drain(self) -> None:
-        if self._connection:
-            self._connection.drain()
-
-    def close(self) -> None:
-        if self._connection:
-            self._connection.close()
-        self._connection = None
-
-
-class _Connection(asyncio.BufferedProtocol):
-    """One connection, which says nothing more once it is closed."""
-
+class _Connection(SocketLink, asyncio.BufferedProtocol):
     def __init__(
         self, name: str, receive: Callable[[bytes], None], lost: Callable[[str], None]
     ) -> None:
         self._name, self._receive, self._lost = name, receive, lost
         self._buffer = memoryview(bytearray(4096))
-        self._open: tuple[asyncio.BaseTransport, socket.socket] | None = None
-        self._closed = False
 
     async def make(self, address: str, port: int, timeout: float) -> None:
         async with asyncio.timeout(timeout):
             await asyncio.get_running_loop().create_connection(lambda: self, address, port)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        if self._closed:
-            transport.close()
-            return
-        # A handle of our own lets us read at once, and send without the transport's buffer.
-        own: socket.socket = transport.get_extra_info("socket").dup()
-        self._open = transport, own
-        own.setblocking(False)
-        reset_on_close(own)
+        super().connection_made(transport)
+        if self._own:
+            reset_on_close(self._own)
 
     def get_buffer(self, sizehint: int) -> memoryview:
         return self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
-        if self._open:
+        if self._own:
             self._receive(bytes(self._buffer[:nbytes]))
 
     def eof_received(self) -> None:
         self.connection_lost(None)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if self._open:
+        if self._own:
             self.close()
             reason = explain(exc) if exc else "closed by the gateway"
             self._lost(f"the connection to {self._name} was lost ({reason})")
 
     def send(self, frame: bytes) -> None:
         try:
-            if self._open and self._open[1].send(frame) != len(frame):
+            if self._own and self._own.send(frame) != len(frame):
                 raise BlockingIOError("the gateway takes no more bytes")
         except OSError as error:
             self.connection_lost(error)
 
     def drain(self) -> None:
-        if not self._open:
+        if not self._own:
             return
         try:
-            count = self._open[1].recv_into(self._buffer)
+            count = self._own.recv_into(self._buffer)
         except BlockingIOError:
             return
         except OSError as error:
@@ -148,13 +124,6 @@ class _Connection(asyncio.BufferedProtocol):
             self.buffer_updated(count)
         else:
             self.connection_lost(None)
-
-    def close(self) -> None:
-        self._closed = True
-        if self._open:
-            (transport, own), self._open = self._open, None
-            own.close()
-            transport.close()
 
 
 def unreachable(host: str, port: int, reason: str) -> PortError:

@@ -10,6 +10,7 @@ from typing import Any, cast
 from fieldbridge.config import BusConfig, Transport
 from fieldbridge.ports import PortError
 from fieldbridge.ports.network import explain, has_undelivered, reset_on_close
+from fieldbridge.ports.remote import RemotePort
 
 _CONNECT_TIMEOUT = 5.0
 _NOT_LOADED = "its ESPHome entry is not loaded"
@@ -32,36 +33,22 @@ _WORDINGS = {
 """For errors without a class of their own."""
 
 
-class ProxyPort:
+class ProxyPort(RemotePort["_Connection"]):
     def __init__(self, config: BusConfig) -> None:
         self._config = config
-        self._connection: _Connection | None = None
 
     async def open(self, receive: Callable[[bytes], None], lost: Callable[[str], None]) -> None:
         config = self._config
-        connection = self._connection = _Connection(config, receive, lost)
+        connection = self._link = _Connection(config, receive, lost)
         try:
             await connection.make()
         except Exception as error:
             self.close()
             raise PortError(f"cannot open {config.url} ({_explain(error)})") from error
 
-    def send(self, frame: bytes) -> None:
-        if self._connection:
-            self._connection.send(frame)
-
-    def drain(self) -> None:
-        if self._connection:
-            self._connection.drain()
-
-    def close(self) -> None:
-        if self._connection:
-            self._connection.close()
-        self._connection = None
-
 
 class _Connection(asyncio.Protocol):
-    """One subscription to the port, which says nothing more once it is closed."""
+    """One subscription to the port."""
 
     def __init__(
         self, config: BusConfig, receive: Callable[[bytes], None], lost: Callable[[str], None]

@@ -1,8 +1,5 @@
 """How an output and the state folder fail."""
 
-import errno
-import os
-
 from fieldbridge.faults import FieldbridgeError, UnknownNameError
 
 
@@ -16,12 +13,3 @@ class InputError(ServerError, UnknownNameError):
 
 class PortError(ServerError):
     """An output cannot listen on its host and port."""
-
-
-def listening_fault(error: Exception) -> str:
-    number = getattr(error, "errno", None)
-    if number == errno.EADDRINUSE:
-        return "the port is in use; stop the other server, or choose another port"
-    if number is None or number < 0 or number == errno.EADDRNOTAVAIL:
-        return "that is no address of this machine"
-    return os.strerror(number)

@@ -1,23 +1,20 @@
 """Takes connections in, bounds their number, bytes and time, and dates their requests."""
 
 import asyncio
-import itertools
 import socket
 import ssl
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 
 from aiohttp import web
 
 from fieldbridge.pulse import Pulse
+from fieldbridge.running.listening import Listening
+from fieldbridge.running.tally import Tally
 from fieldbridge_dashboards.web.limits import Limits
 from fieldbridge_dashboards.web.pace import Pace
 
-_BACKLOG = 128
-_AT_A_TIME = 16
-_PAUSE = 0.005
-_PAUSE_AFTER_FAILURE = 1.0
+_AT_A_TIME = 8
 
 
 class Connection(asyncio.Protocol):
@@ -87,62 +84,35 @@ def connection_of(request: web.BaseRequest) -> Connection:
 
 
 class Door:
-    def __init__(self, inner: Callable[[], asyncio.Protocol], pace: Pace, limits: Limits) -> None:
-        self._inner, self._pace, self._limits = inner, pace, limits
+    def __init__(
+        self,
+        inner: Callable[[], asyncio.Protocol],
+        pace: Pace,
+        limits: Limits,
+        tls: ssl.SSLContext | None,
+        tally: Tally,
+    ) -> None:
+        self.listening = Listening(self._take, _AT_A_TIME, tally)
+        self._inner, self._pace, self._limits, self._tls = inner, pace, limits, tls
         self._loop, self._pulse = asyncio.get_running_loop(), Pulse()
-        self._listeners: dict[socket.socket, asyncio.Task[None]] = {}
         self._connections: dict[Connection, None] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
-    async def open(self, host: str, port: int, tls: ssl.SSLContext | None) -> int:
-        """Returns the port, which the system chooses if it is 0."""
-        # It resolves the name, and sets each system's options.
-        binder = await self._loop.create_server(asyncio.Protocol, host, port, start_serving=False)
-        try:
-            for bound in binder.sockets:
-                listener = bound.dup()
-                self._listeners[listener] = asyncio.create_task(self._accept(listener, tls))
-                listener.setblocking(False)
-                listener.listen(_BACKLOG)
-            return int(binder.sockets[0].getsockname()[1])
-        finally:
-            binder.close()
-
-    async def shut(self) -> None:
-        """Take no more."""
-        for listener, accepting in self._listeners.items():
-            accepting.cancel()
-            with suppress(NotImplementedError):  # Windows accepts in another way
-                self._loop.remove_reader(listener.fileno())
-        await asyncio.gather(*self._listeners.values(), return_exceptions=True)
-        while self._listeners:
-            self._listeners.popitem()[0].close()
-
     async def close(self) -> None:
-        await self.shut()
+        await self.listening.close()
         for connection in list(self._connections):
             connection.drop()
         await asyncio.gather(*self._tasks, return_exceptions=True)
         self._pulse.close()
 
-    async def _accept(self, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
-        for number in itertools.count():
-            if number % _AT_A_TIME == _AT_A_TIME - 1:
-                await asyncio.sleep(_PAUSE)
-            try:
-                accepted, peer = await self._loop.sock_accept(listener)
-            except ConnectionError:
-                continue
-            except OSError:  # out of descriptors
-                await asyncio.sleep(_PAUSE_AFTER_FAILURE)
-                continue
-            if not self._make_room():
-                accepted.close()
-                continue
-            connection = Connection(peer[0], self._inner(), self._pulse, self._limits)
-            self._connections[connection] = None
-            self._tasks.add(task := asyncio.create_task(self._serve(connection, accepted, tls)))
-            task.add_done_callback(self._tasks.discard)
+    async def _take(self, accepted: socket.socket, address: str) -> None:
+        if not self._make_room():
+            accepted.close()
+            return
+        connection = Connection(address, self._inner(), self._pulse, self._limits)
+        self._connections[connection] = None
+        self._tasks.add(task := asyncio.create_task(self._serve(connection, accepted)))
+        task.add_done_callback(self._tasks.discard)
 
     def _make_room(self) -> bool:
         """The address that holds the most loses its oldest, so a crowd cannot keep a stop out."""
@@ -155,10 +125,8 @@ class Door:
             victim.drop()
         return victim is not None
 
-    async def _serve(
-        self, connection: Connection, accepted: socket.socket, tls: ssl.SSLContext | None
-    ) -> None:
-        connecting = asyncio.create_task(self._connect(connection, accepted, tls))
+    async def _serve(self, connection: Connection, accepted: socket.socket) -> None:
+        connecting = asyncio.create_task(self._connect(connection, accepted))
         try:
             await connection.ended.wait()
         finally:
@@ -168,12 +136,10 @@ class Door:
             await asyncio.sleep(0)  # a transport that was aborted lets go of the socket first
             accepted.close()
 
-    async def _connect(
-        self, connection: Connection, accepted: socket.socket, tls: ssl.SSLContext | None
-    ) -> None:
-        if tls:
+    async def _connect(self, connection: Connection, accepted: socket.socket) -> None:
+        if self._tls:
             await self._pace.wait()
         try:
-            await self._loop.connect_accepted_socket(lambda: connection, accepted, ssl=tls)
+            await self._loop.connect_accepted_socket(lambda: connection, accepted, ssl=self._tls)
         except OSError:
             connection.drop()

@@ -2,12 +2,10 @@
 
 import asyncio
 import logging
-import socket
 
 from aiohttp import web
 
 from fieldbridge.config import Anonymous, WebConfig
-from fieldbridge.running.errors import PortError, listening_fault
 from fieldbridge.running.link import Link
 from fieldbridge.running.output import Shared
 from fieldbridge.running.tally import Tally
@@ -16,7 +14,7 @@ from fieldbridge_dashboards.web.door import Door
 from fieldbridge_dashboards.web.limits import Limits
 from fieldbridge_dashboards.web.pace import Pace
 from fieldbridge_dashboards.web.routes import Routes, load_files
-from fieldbridge_dashboards.web.tls import EVERY_INTERFACE, tls_context
+from fieldbridge_dashboards.web.tls import tls_context
 
 _log = logging.getLogger(__name__)
 
@@ -58,22 +56,16 @@ class WebServer:
         )
         await runner.setup()
         assert runner.server is not None
-        self._door = Door(runner.server, self._pace, self._limits)
-        try:
-            port = await self._door.open(config.host, config.port, tls)
-        except (OSError, UnicodeError) as error:
-            place = f"{config.host} port {config.port}"
-            fault = listening_fault(error)
-            raise PortError(f"cannot serve the web page on {place}: {fault}") from error
-        host = socket.gethostname() if config.host in EVERY_INTERFACE else config.host
-        return f"http{'s' if tls else ''}://{f'[{host}]' if ':' in host else host}:{port}"
+        self._door = Door(runner.server, self._pace, self._limits, tls, shared.tally)
+        scheme = "https" if tls else "http"
+        return await self._door.listening.open("the web page", scheme, config.host, config.port)
 
     async def stop(self) -> None:
         """Writes that are under way end first, and their callers are told how."""
         door, self._door, runner, self._runner = self._door, None, self._runner, None
         try:
             if door:
-                await door.shut()
+                await door.listening.close()
             self._routes.live.close()
             await self._routes.commanding.close()
             if runner:

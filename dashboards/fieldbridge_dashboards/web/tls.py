@@ -12,10 +12,10 @@ from pathlib import Path
 from fieldbridge.config import WebConfig
 from fieldbridge.running.errors import ServerError
 from fieldbridge.running.folder import explained, write_private
+from fieldbridge.running.listening import EVERY_INTERFACE
 
 _log = logging.getLogger(__name__)
 
-EVERY_INTERFACE = ("0.0.0.0", "::")
 _LIFETIME = timedelta(days=20 * 365)
 
 
@@ -24,7 +24,7 @@ def host_names(config: WebConfig) -> set[str]:
     machine = socket.gethostname().lower()
     short = machine.split(".")[0]
     names = {"localhost", machine, short, f"{short}.local", config.host, *config.names}
-    return set(_in_ascii(names - {"", *EVERY_INTERFACE}))
+    return set(_in_ascii(names - {*EVERY_INTERFACE}))
 
 
 def tls_context(config: WebConfig, state_dir: Path) -> ssl.SSLContext:

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import socket
 from collections.abc import Coroutine
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ from asyncua import ua
 
 from fieldbridge.pulse import Pulse
 from fieldbridge.running.history.recorder import Recorder
+from fieldbridge.running.listening import Listening
 from fieldbridge_opcua.stack.rations.limits import Limits
 from fieldbridge_opcua.stack.rations.rations import Rations
 from fieldbridge_opcua.stack.rations.turns import Errands, Share, Steps, Turns
@@ -27,8 +29,7 @@ from fieldbridge_opcua.stack.wire.answers import Answer
 from fieldbridge_opcua.stack.wire.channel import Channel
 from fieldbridge_opcua.stack.wire.chunks import Message
 from fieldbridge_opcua.stack.wire.decoding import Received
-from fieldbridge_opcua.stack.wire.listening import Listening
-from fieldbridge_opcua.stack.wire.security import Security
+from fieldbridge_opcua.stack.wire.security import SCHEME, Security
 
 _log = logging.getLogger(__name__)
 
@@ -61,7 +62,7 @@ class Endpoint:
         fill_server_object(space, names, limits, bool(history), sessions, subscriptions)
         self._errands = Errands(Share(self.rations.turns))
         self._tasks: set[asyncio.Task[Any]] = set()
-        self._listening = Listening(lambda: Channel(self), self._cannot_accept)
+        self._listening = Listening(self._take, 1, self._tally)
         self._closing = False
 
     @property
@@ -69,11 +70,10 @@ class Endpoint:
         sessions = tuple(self._sessions.by_token.values())
         return sum(bool(each.identity) and not each.channel.is_closed for each in sessions)
 
-    async def listen(self, host: str, port: int) -> int:
-        """Returns the port, which the system chooses if it is 0."""
-        port = await self._listening.open(host, port)
+    async def listen(self, host: str, port: int) -> str:
+        address = await self._listening.open("OPC UA", SCHEME, host, port)
         self._spawn(self._keep_house())
-        return port
+        return address
 
     async def close(self) -> None:
         self._closing = True
@@ -166,8 +166,8 @@ class Endpoint:
     def _report(self, error: Exception) -> None:
         self._tally.log(_log, logging.ERROR, "", "Work for a client failed", error=error)
 
-    def _cannot_accept(self, error: OSError) -> None:
-        self._tally.log(_log, logging.ERROR, "", "Cannot accept a connection: %s", str(error))
+    async def _take(self, accepted: socket.socket, _: str) -> None:
+        await asyncio.get_running_loop().connect_accepted_socket(lambda: Channel(self), accepted)
 
     async def _keep_house(self) -> None:
         while True:

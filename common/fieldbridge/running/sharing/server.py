@@ -11,7 +11,7 @@ from fieldbridge.config import ShareConfig
 from fieldbridge.protocol.served import NotModbusError, Query, take_query
 from fieldbridge.pulse import Pulse
 from fieldbridge.running.commands import Commands
-from fieldbridge.running.errors import listening_fault
+from fieldbridge.running.listening import listening_fault, url_of
 from fieldbridge.running.sharing.host import Host
 from fieldbridge.running.tally import Tally
 from fieldbridge.site import Site
@@ -74,8 +74,7 @@ class Server:
 
     @property
     def address(self) -> str:
-        host = self._config.host
-        return f"tcp://{f'[{host}]' if ':' in host else host}:{self.port}"
+        return url_of("tcp", self._config.host, self.port)
 
     async def listen(self) -> None:
         if not (self._listener or self._retrying or await self._bind()):

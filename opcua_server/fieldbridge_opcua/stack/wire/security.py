@@ -16,6 +16,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from fieldbridge.config import OpcUaConfig
 from fieldbridge.running.errors import ServerError
+from fieldbridge.running.listening import url_of
 from fieldbridge.running.logins import ANONYMOUS, to_the_end
 from fieldbridge.running.output import Shared
 from fieldbridge_opcua.admission import UNKNOWN
@@ -28,6 +29,7 @@ _log = logging.getLogger(__name__)
 Mode = ua.MessageSecurityMode
 Shown = tuple[bytes, bytes]
 """A client's certificate, and the chain in which it came."""
+SCHEME = "opc.tcp"
 PRODUCT_URI = "urn:fieldbridge"
 TRANSPORT = "http://opcfoundation.org/UA-Profile/Transport/uatcp-uasc-uabinary"
 _POLICIES = (
@@ -53,20 +55,16 @@ _REJECTED = (
 )
 
 
-def endpoint_url(host: str, port: int) -> str:
-    return f"opc.tcp://[{host}]:{port}" if ":" in host else f"opc.tcp://{host}:{port}"
-
-
 def url_as_used(asked: list[str | None], local_address: tuple[str, int]) -> str:
     """The address by which the client came, which behind a forwarded port only it knows."""
     for url in (each for each in asked if each and len(each) <= _LONGEST_URL):
         try:
             parts = urlsplit(url)
             if parts.hostname:
-                return endpoint_url(parts.hostname, parts.port or 4840) + parts.path
+                return url_of(SCHEME, parts.hostname, parts.port or 4840) + parts.path
         except ValueError:
             continue
-    return endpoint_url(*local_address)
+    return url_of(SCHEME, *local_address)
 
 
 class Security:
