@@ -3,6 +3,8 @@ import logging
 
 import pytest
 
+from tests.support import cases
+
 try:
     from hypothesis import HealthCheck, settings
 except ImportError:  # Home Assistant's tests run without it
@@ -12,6 +14,7 @@ else:
         "seeded",
         derandomize=True,
         database=None,
+        max_examples=cases(100),
         deadline=None,
         suppress_health_check=[HealthCheck.too_slow],
     )

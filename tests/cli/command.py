@@ -8,7 +8,8 @@ import sys
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 
-from tests.support import until
+from tests.cli.forks import Forked
+from tests.support import IS_QUICK, until
 
 COMMAND = (sys.executable, "-m", "fieldbridge_cli")
 PIPE = asyncio.subprocess.PIPE
@@ -81,12 +82,16 @@ class Running:
 
 @asynccontextmanager
 async def start(*arguments, env=None, **streams):
-    process = await asyncio.create_subprocess_exec(
-        *COMMAND,
-        *map(str, arguments),
-        env={**os.environ, "PYTHONUNBUFFERED": "", **(env or {})},
-        **{"stdin": PIPE, "stdout": PIPE, "stderr": PIPE, **streams},
-    )
+    words = [*map(str, arguments)]
+    if IS_QUICK and not (env or streams):
+        process = await Forked().start(words, dict(os.environ))
+    else:
+        process = await asyncio.create_subprocess_exec(
+            *COMMAND,
+            *words,
+            env={**os.environ, "PYTHONUNBUFFERED": "", **(env or {})},
+            **{"stdin": PIPE, "stdout": PIPE, "stderr": PIPE, **streams},
+        )
     try:
         yield Running(process)
     finally:

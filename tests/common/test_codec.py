@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from fieldbridge.codec import decimals, decode, decoder, encode, limits, parse, unpack
 from fieldbridge.faults import InvalidValueError, WrongTypeError
 from fieldbridge.profile import DataType, Encoding, Order, Point
+from tests.support import cases
 
 LOW = Order.LOW_FIRST
 NUMERIC = [each for each in DataType if each not in (DataType.BOOL, DataType.STRING)]
@@ -33,7 +34,7 @@ def points_with_data(draw):
     return made, draw(st.binary(min_size=2 * made.count, max_size=2 * made.count))
 
 
-@settings(max_examples=1000)
+@settings(max_examples=cases(1000))
 @given(points_with_data())
 def test_every_number_survives_decoding_and_encoding(case):
     made, data = case
@@ -153,7 +154,7 @@ def test_limits_and_digits_follow_from_type_and_scale():
     assert [decimals(point(scale=scale)) for scale in scales] == [0, 0, 2, 3, 3]
 
 
-@settings(max_examples=1000)
+@settings(max_examples=cases(1000))
 @given(
     points_with_data(),
     st.sampled_from(Encoding),

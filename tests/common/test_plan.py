@@ -8,6 +8,7 @@ from fieldbridge.files import bus_config, device_config, load_profile
 from fieldbridge.load import estimated_load
 from fieldbridge.plan import plan_reads
 from fieldbridge.profile import Point, Profile, Rate, Table
+from tests.support import cases
 
 TABLES = st.sampled_from([Table.HOLDING, Table.INPUT, Table.COIL])
 
@@ -38,7 +39,7 @@ def profiles(draw):
     )
 
 
-@settings(max_examples=300)
+@settings(max_examples=cases(300))
 @given(profiles(), st.randoms())
 def test_reads_cover_each_point_whole_within_the_limits(profile, chance):
     wanted = [point for point in profile.points.values() if chance.random() < 0.8]

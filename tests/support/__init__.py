@@ -8,6 +8,14 @@ import time
 
 import pytest
 
+IS_QUICK = bool(os.environ.get("FIELDBRIDGE_QUICK"))
+"""Set by scripts/check."""
+
+
+def cases(count):
+    """Of a test that generates its own, the quick check runs the first fifth."""
+    return max(1, count // 5) if IS_QUICK else count
+
 
 async def until(condition, timeout=30):
     """Wait for `condition()`, which may be a coroutine, to be true, and return its value."""

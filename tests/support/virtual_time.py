@@ -15,11 +15,15 @@ _TURN = 1e-5
 _SIOCOUTQNSD = 0x894B
 
 
-def _has_unsent(descriptor):
-    """The kernel paces TCP by the real clock, so a jump could overtake bytes that it holds."""
+def _has_unsent(key, others):
+    """The kernel paces TCP by the real clock, so a jump could overtake bytes that it holds.
+
+    `others` learns which registrations are of no TCP socket, since failing is slow.
+    """
     try:
-        return any(fcntl.ioctl(descriptor, _SIOCOUTQNSD, bytes(4)))
+        return others.get(key.fd) is not key and any(fcntl.ioctl(key.fd, _SIOCOUTQNSD, bytes(4)))
     except OSError:
+        others[key.fd] = key
         return False
 
 
@@ -35,7 +39,7 @@ def virtual_time():
     descriptors = selector._fd_to_key  # get_map() would take a third of these tests' time
     real_run = loop.run_in_executor
     now = time.monotonic()
-    threads = set()
+    threads, others = set(), {}
 
     def run_in_executor(*arguments):
         future = real_run(*arguments)
@@ -56,7 +60,7 @@ def virtual_time():
             return real_select(None)
         events = real_select(0)
         if not events and timeout:
-            if readable or any(map(_has_unsent, descriptors)):
+            if readable or any(_has_unsent(key, others) for key in descriptors.values()):
                 return real_select(0.001)
             now += timeout
         return events

@@ -15,6 +15,7 @@ from fieldbridge.files.profiles import keys as profile_format
 from fieldbridge.files.reading.shapes import Section
 from fieldbridge.files.sites import keys as site_format
 from fieldbridge.plan import plan_reads
+from tests.support import cases
 
 ROOT = Path(__file__).parents[3]
 SAMPLES = [
@@ -56,7 +57,7 @@ VALUES = st.recursive(
     lambda inner: st.lists(inner, max_size=2) | st.dictionaries(KEYS, inner, max_size=3),
     max_leaves=4,
 )
-QUICK = settings(max_examples=150, suppress_health_check=list(HealthCheck))
+QUICK = settings(max_examples=cases(150), suppress_health_check=list(HealthCheck))
 
 
 def mappings(tree):

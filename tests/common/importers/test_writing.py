@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from fieldbridge.faults import ConfigError
 from fieldbridge.importers.writing import Hex, Remarked, free_name, read_back, yaml_text
 from fieldbridge.profile import Table
+from tests.support import cases
 
 
 def test_a_point_takes_one_line_where_it_fits():
@@ -30,7 +31,7 @@ def test_a_point_takes_one_line_where_it_fits():
     ]
 
 
-@settings(max_examples=60, deadline=None)
+@settings(max_examples=cases(60), deadline=None)
 @given(st.text())
 @example("null")
 @example("a: {b} # c\n- d")

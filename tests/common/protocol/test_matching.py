@@ -8,6 +8,7 @@ from fieldbridge.protocol.envelopes import ASCII, RTU, TCP
 from fieldbridge.protocol.exchange import Exchange, Refusal, Reply
 from fieldbridge.protocol.matching import NO_MATCH, Sent, match
 from fieldbridge.protocol.requests import Read, Write
+from tests.support import cases
 from tests.support.far_end import with_crc
 
 STANDARD, SENSOR = DIALECTS["standard"], DIALECTS["displacement_sensor"]
@@ -40,7 +41,7 @@ def traffic(draw):
     return data, Sent(own, echo=draw(st.sampled_from([None, True, False]))), [late]
 
 
-@settings(max_examples=500)
+@settings(max_examples=cases(500))
 @given(traffic(), st.sets(st.integers(0, 80)) | st.just(set(range(400))))
 def test_result_is_the_same_however_the_bytes_are_cut(case, cuts):
     data, sent, late = case

@@ -10,9 +10,10 @@ from fieldbridge.simulator import Simulator
 from fieldbridge.simulator.parsing import LONGEST_FRAME, Request, SerialParser, TcpParser
 from tests.common.commissioning.line import FIRST_PROFILES
 from tests.common.simulator.bench import config
+from tests.support import cases
 
 SENSOR = 0x80
-seeded = settings(derandomize=True, deadline=None, max_examples=150, database=None)
+seeded = settings(derandomize=True, deadline=None, max_examples=cases(150), database=None)
 
 
 def pieces(data, cuts):
