@@ -145,6 +145,13 @@ async def test_an_operators_stop_overtakes_the_long_requests_of_viewers(served, 
     assert not any(each.done() for each in reads)
 
 
+async def test_a_viewers_long_write_holds_up_none_of_its_other_requests(served):
+    client = await raw(served)
+    writes = client.send("Write", asking.write(COUNT, 1, 1000))
+    await client.ask("Read", asking.read(LEVEL))
+    assert not writes.done()
+
+
 async def test_denied_writes_are_counted_and_not_logged_one_by_one(served, caplog):
     client = await raw(served)
     for _ in range(10):
@@ -239,7 +246,7 @@ async def test_a_visitor_leaves_nothing_that_only_a_search_would_free(served, tm
 async def test_a_session_does_not_time_out_while_its_request_waits_for_a_turn(served):
     def long_step():
         """After which the viewers sit out for over 3 s."""
-        until_spent = time.thread_time() + 0.85
+        until_spent = time.thread_time() + 0.45
         while time.thread_time() < until_spent:
             pass
         yield None

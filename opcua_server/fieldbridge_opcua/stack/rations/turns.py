@@ -31,7 +31,7 @@ _LONGEST_REST = 0.008
 _DEAREST_TURN = 0.01
 """A turn that took longer was held up by the system, for which its client must not pay."""
 _LONG_STEP = 0.012
-_REST_FOR_EXCESS = 4
+_REST_FOR_EXCESS = 8
 _order = itertools.count()
 
 

@@ -49,9 +49,9 @@ def handle(request: Request, service: Service, body: Received) -> Steps[None]:
 def begin(request: Request, service: Service | None, work: Steps[None]) -> Steps[None]:
     """Do the first steps now, and leave the rest to take turns with the client's later requests.
 
-    Writes and calls are all started first, so that they keep their order.
+    An operator's writes and calls are all started first, so that they keep their order.
     """
-    is_command = service is not None and service.is_command
+    is_command = service is not None and service.is_command and request.channel.may_send_stops
     for done, future in enumerate(work):
         if future is not None or (done >= _SHORT and not is_command):
             if is_command or request.channel.account.has_room():
