@@ -72,8 +72,7 @@ class Serving:
             states[wanted.key] = OutputState(None, "it does not run; reload to start it")
             for seat in self.running.seats:
                 if seat.make == wanted:
-                    fault = getattr(seat.output, "fault", None)
-                    states[wanted.key] = OutputState(seat.address, fault)
+                    states[wanted.key] = OutputState(seat.address, seat.output.fault)
         return states
 
     async def start(self) -> None:

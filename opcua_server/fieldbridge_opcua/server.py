@@ -19,6 +19,8 @@ _log = logging.getLogger(__name__)
 
 
 class OpcUaServer:
+    fault: str | None = None
+
     def __init__(self, config: OpcUaConfig, shared: Shared, limits: Limits | None = None) -> None:
         self._config, self._shared, self._limits = config, shared, limits or Limits()
         self._endpoint: Endpoint | None = None

@@ -20,10 +20,10 @@ class Shared:
 
 
 class Output(Protocol):
-    """It is made for one run. Devices are attached before it starts, and after.
+    """It is made for one run. Devices are attached before it starts, and after."""
 
-    One that can fail while it runs may have a `fault`: why it does not work, or None.
-    """
+    fault: str | None
+    """Why it does not work just now."""
 
     @property
     def clients(self) -> int:

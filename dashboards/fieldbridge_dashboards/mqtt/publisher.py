@@ -46,7 +46,7 @@ class Publisher:
         self._memory = Memory(
             shared.folder / "mqtt" / digest, {"sent": past, "commands": orders, "broker": traces}
         )
-        self._fault: str | None = _NOT_YET
+        self.fault: str | None = _NOT_YET
         self._protocol = ""
         self._session: Session | None = None
         self._tasks: tuple[asyncio.Task[None], asyncio.Task[None]] | None = None
@@ -56,10 +56,6 @@ class Publisher:
     def clients(self) -> int:
         """Only the broker knows them."""
         return 0
-
-    @property
-    def fault(self) -> str | None:
-        return self._fault
 
     async def start(self) -> str:
         """A broker that is away is no reason to fail. A password that cannot be read is one."""
@@ -134,8 +130,8 @@ class Publisher:
         await self._session.run()
 
     def _report(self, fault: str | None, error: Exception | None = None) -> None:
-        if fault != self._fault:
+        if fault != self.fault:
             level = logging.WARNING if fault else logging.INFO
             told = self._config.url, fault or f"connected{self._protocol}"
             self._tally.log(_log, level, "", "%s: %s", *told, error=error)
-        self._fault = fault
+        self.fault = fault

@@ -24,6 +24,8 @@ _FAREWELL_SECONDS = 0.2
 class WebServer:
     """Its devices must live on its loop."""
 
+    fault: str | None = None
+
     def __init__(self, config: WebConfig, shared: Shared, limits: Limits | None = None) -> None:
         self._config, self._shared, self._limits = config, shared, limits or Limits()
         self._board, self._pace = Board(), Pace()
