@@ -16,11 +16,8 @@ from fieldbridge.files import (
     json_schema,
     load_profile,
 )
-from fieldbridge.files.profiles import keys as profile_format
 from fieldbridge.files.reading import limits
 from fieldbridge.files.reading.shapes import Key, Section
-from fieldbridge.files.sites import keys as site_format
-from fieldbridge.files.sites import mqtt, web
 from fieldbridge.profile import DataType, Encoding, Group, Point, Profile, Table
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -139,7 +136,8 @@ def keys(name: str) -> str:
         listed = f"One of {spelt}. " if choices else ""
         return f"`{word}`", f"{'**Required.** ' if key.required else ''}{listed}{key.description}"
 
-    section: Section = (vars(mqtt) | vars(web) | vars(site_format) | vars(profile_format))[name]
+    formats = (each for path, each in sys.modules.items() if path.startswith("fieldbridge.files."))
+    section = next(s for each in formats if isinstance(s := getattr(each, name, None), Section))
     return table(("Key", "Meaning"), (row(*each) for each in section.keys.items()))
 
 

@@ -13,7 +13,7 @@ from asyncua import Client, ua
 
 from tests.cli.command import run, start
 from tests.cli.sites import site_for
-from tests.common.commissioning.line import CURRENT, ROTARY, SENSOR, Line, device
+from tests.common.commissioning.line import CURRENT, ROTARY, SENSOR, Line, delayed, device
 from tests.support import free_port, until
 
 
@@ -213,6 +213,22 @@ async def test_a_write_that_waited_out_a_pause_of_serve_is_not_sent(line, tmp_pa
         serve.process.send_signal(signal.SIGCONT)
         assert (json.loads((await move).out)["outcome"], (await stop).status) == ("not_sent", 0)
         assert [each.address for each in line.writes] == [3]
+
+
+async def test_ping_gives_the_devices_time_and_not_its_own(line, tmp_path):
+    def pause_ping(request, reply):
+        if request.pdu[0] == 8:
+            ping.process.send_signal(signal.SIGSTOP)
+            asyncio.get_running_loop().call_later(2, ping.process.send_signal, signal.SIGCONT)
+        return slow(request, reply)
+
+    slow, line.trouble = delayed(3, 0.05), pause_ping
+    async with (
+        site_for(line, tmp_path) as site,
+        serving(site),
+        start("ping", site, "drive", "-c", 1) as ping,
+    ):
+        assert 40 < float((await ping.sees(r"answered in ([\d.]+) ms"))[1]) < 1900
 
 
 async def test_a_stop_works_while_the_site_file_is_under_edit(line, tmp_path):

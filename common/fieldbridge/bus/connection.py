@@ -18,6 +18,10 @@ _REOPEN_INTERVAL = 1.0
 _RECONNECT_PAUSE = 0.2
 # A gateway that closes after every answer does so within this, as a rule.
 _CLOSING_TIME = 0.005
+_BLOCKED = (
+    "%s: address %d fell silent, and then the others. Unless all are off, the gateway is waiting "
+    "for that one: have it give up within our timeout of %g s, its retries included"
+)
 SHARED = Fault(
     Kind.LINE_DOWN,
     "frames arrive that nobody here asked for, so no reply can be trusted; "
@@ -95,6 +99,8 @@ class Connection:
     def review(self, station: Station, heard: Heard, now: float) -> None:
         """After each transaction. A gateway that hangs up on a request has failed only that."""
         line, gateway = self._line, self._gateway
+        if gateway and (first := gateway.may_wait_for(station, heard)):
+            _LOG.warning(_BLOCKED, line.config.label, first.address, line.config.timeout)
         if heard.lost:
             line.take_loss()
             self._hung_up = True

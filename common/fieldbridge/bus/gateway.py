@@ -27,6 +27,9 @@ class Gateway:
         self._single_use_until = -math.inf
         self._cut_off: bytes | None = None
         """The request that made it seem to close after every answer."""
+        self._first_silent: Station | None = None
+        """Since the last answer."""
+        self._has_blamed = False
         self.connected(-math.inf)
 
     def connected(self, ready_at: float) -> None:
@@ -56,6 +59,18 @@ class Gateway:
         """Asked for a single device, it cannot be told from one that reports silence that way."""
         others = [self._hang_ups[each] for each in polled if each is not station]
         return self._hang_ups[station] >= ATTEMPTS and min(others, default=0) >= ATTEMPTS - 1
+
+    def may_wait_for(self, station: Station, heard: Heard) -> Station | None:
+        """Once, as a second device is about to be given up on: the one that fell silent first."""
+        if heard.match.answer:
+            self._first_silent, self._has_blamed = None, False
+            return None
+        first = self._first_silent = self._first_silent or station
+        follows = first is not station and station.slowest is not None and not heard.lost
+        if self._has_blamed or not follows or station.misses != ATTEMPTS - 1:
+            return None
+        self._has_blamed = True
+        return first
 
     def is_spent(self, heard: Heard, now: float) -> bool:
         """After a transaction that it did not cut short: whether to close the connection."""

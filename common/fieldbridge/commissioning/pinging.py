@@ -1,6 +1,5 @@
 """Trying whether one device answers, and how quickly. It changes nothing in the device."""
 
-import time
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
@@ -82,7 +81,7 @@ class Pinger:
 
         def hear(frame: Frame) -> None:
             nonlocal sent, heard, sent_at, heard_at
-            heard_at = time.monotonic()
+            heard_at = frame.time.timestamp()  # through `serve`, frames may come together
             if frame.sent:
                 sent, heard, sent_at = frame.data, b"", heard_at
             else:
@@ -96,4 +95,4 @@ class Pinger:
             fault = error.fault
         finally:
             stop()
-        return Ping(request, fault, heard_at - sent_at, sent, heard)
+        return Ping(request, fault, max(0, heard_at - sent_at), sent, heard)

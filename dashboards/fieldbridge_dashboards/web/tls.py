@@ -35,9 +35,12 @@ def tls_context(config: WebConfig, state_dir: Path) -> ssl.SSLContext:
         with explained(folder):
             if not certificate.exists():
                 _make(certificate, key, host_names(config) | {"127.0.0.1", "::1"})
-    for file in filter(None, (certificate, key)):
-        with explained(file):
-            file.open("rb").close()
+    for name, file in ("certificate", certificate), ("key", key or certificate):
+        try:
+            with explained(file):
+                file.open("rb").close()
+        except ServerError as error:
+            raise ServerError(f"web: {name}: {error}") from error
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     try:
         # Without a password, OpenSSL would ask for one on the terminal.

@@ -87,6 +87,55 @@ async def test_device_that_a_gateway_hangs_up_for_is_silent_and_the_other_keeps_
     assert [message.split(":")[0] for message in caplog.messages] == ["d2"]
 
 
+def waits_for_device_2(seconds):
+    """Meanwhile the gateway takes no other request, and then it hangs up."""
+    busy_until = 0
+
+    def serve(asked):
+        nonlocal busy_until
+        if asked.time < busy_until:
+            return
+        if asked.address == 2:
+            busy_until = asked.time + seconds
+            hang_up(asked, seconds)
+        else:
+            asked.answer()
+
+    return serve
+
+
+@pytest.mark.parametrize("after", [0.52, 0.6, 0.95])
+@pytest.mark.parametrize("interval", [0.25, 1])
+async def test_gateway_that_hangs_up_after_our_timeout_takes_no_other_device_away(
+    gateway, after, interval
+):
+    profile = profile_for(points=ROW)
+    async with site_on(gateway, devices=3, profile=profile, interval=interval) as site:
+        first, dead, last = site.devices.values()
+        await asyncio.sleep(2)
+        changes, gateway.otherwise = [], waits_for_device_2(after)
+        for live in first, last:
+            live.subscribe(changes.append)
+        await until(lambda: dead.status.online is False, timeout=8)
+        before = last.counters.polls
+        await asyncio.sleep(60)
+        assert last.counters.polls - before >= 0.7 * 60 / interval
+        gateway.otherwise = Asked.answer
+        await until(lambda: values(dead) == 8 * [0], timeout=15)
+        assert changes == []
+
+
+async def test_gateway_that_waits_far_longer_than_we_do_is_named_with_its_device(gateway, caplog):
+    async with site_on(gateway, devices=3, profile=profile_for(points=ROW), interval=1) as site:
+        await asyncio.sleep(2)
+        gateway.otherwise = waits_for_device_2(20)
+        await asyncio.sleep(18)
+        assert all(values(device) == 8 * [None] for device in site.devices.values())
+    [hint] = [message for message in caplog.messages if "fell silent" in message]
+    assert "address 2 " in hint
+    assert "0.5 s" in hint
+
+
 @pytest.mark.parametrize("devices", [1, 2])
 @pytest.mark.parametrize("missing", [0, 3, 7])
 async def test_gateway_that_hangs_up_on_one_register_costs_no_other_point(

@@ -1,3 +1,4 @@
+import time
 from dataclasses import replace
 
 import pytest
@@ -10,8 +11,9 @@ DRIVE = "eacon_ec6000"
 
 
 @pytest.fixture(autouse=True)
-async def clock():
+async def clock(monkeypatch):
     with virtual_time():
+        monkeypatch.setattr(time, "time", time.monotonic)
         yield
 
 

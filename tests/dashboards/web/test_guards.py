@@ -90,6 +90,9 @@ async def test_tls_has_a_certificate_of_its_own_or_the_sites(tmp_path):
         async with served(tmp_path, unencrypted=False, **keys) as web:
             trusting = ssl.create_default_context(cafile=certificate)
             assert (web.url[:6], (await web.ask(STOP, {}, ssl=trusting))[0]) == ("https:", 200)
+    with pytest.raises(ServerError, match=r"web: key: .*lost\.pem: No such file"):
+        async with served(tmp_path, unencrypted=False, **keys | {"key": made / "lost.pem"}):
+            pass
     with pytest.raises(ServerError, match="and also its key"):
         async with served(tmp_path, unencrypted=False, certificate=certificate):
             pass
