@@ -11,7 +11,7 @@ from homeassistant.config_entries import (
     ConfigEntryChange,
 )
 from homeassistant.const import Platform
-from homeassistant.core import HomeAssistant, callback
+from homeassistant.core import CoreState, HomeAssistant, callback
 from homeassistant.exceptions import ConfigEntryNotReady
 from homeassistant.helpers import device_registry as dr
 from homeassistant.helpers.dispatcher import async_dispatcher_connect
@@ -52,10 +52,20 @@ class RunningServer:
         if entry.domain == DOMAIN:
             self._changed.set()
 
+    @callback
+    def look_again(self, _: HomeAssistant) -> None:
+        self._changed.set()
+
     async def _follow(self) -> None:
+        is_frozen = False
         while True:
             self._changed.clear()
             await self._catch_up()
+            if not is_frozen and self._hass.state is CoreState.running:
+                # Busy clients make Python search for garbage, and a stop waits meanwhile. With all
+                # of Home Assistant that takes half a second, so what exists by now is left out.
+                is_frozen = True
+                gc.freeze()
             await self._changed.wait()
 
     async def _catch_up(self) -> None:
@@ -102,7 +112,7 @@ async def async_setup_server(hass: HomeAssistant, entry: ServerEntry) -> None:
     entry.async_on_unload(
         async_dispatcher_connect(hass, SIGNAL_CONFIG_ENTRY_CHANGED, running.entry_changed)
     )
-    entry.async_on_unload(async_at_started(hass, _shorten_searches))
+    entry.async_on_unload(async_at_started(hass, running.look_again))
     dr.async_get(hass).async_get_or_create(
         config_entry_id=entry.entry_id,
         identifiers={(DOMAIN, entry.entry_id)},
@@ -115,12 +125,3 @@ async def async_setup_server(hass: HomeAssistant, entry: ServerEntry) -> None:
 async def async_unload_server(hass: HomeAssistant, entry: ServerEntry) -> bool:
     await entry.runtime_data.close()
     return await hass.config_entries.async_unload_platforms(entry, [Platform.SENSOR])
-
-
-@callback
-def _shorten_searches(_: HomeAssistant) -> None:
-    """Busy clients make Python search for garbage, which holds up a stop for as long as it takes.
-
-    With all of Home Assistant that is half a second, so what exists by now is left out.
-    """
-    gc.freeze()

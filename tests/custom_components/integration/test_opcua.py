@@ -109,7 +109,7 @@ async def test_home_assistant_is_left_out_of_searches_for_garbage_while_the_serv
 
     assert is_searched()
     server = await bench.add_server()
-    assert not is_searched()
+    await until(lambda: not is_searched())
     await hass.config_entries.async_unload(server.entry_id)
     assert is_searched()
 

@@ -7,6 +7,7 @@ is unsearched is freed as usual, but a circle of references through it must be b
 import ctypes
 import gc
 import sys
+from enum import Enum
 from typing import TypeVar
 
 K = TypeVar("K")
@@ -15,12 +16,21 @@ _untrack = ctypes.PYFUNCTYPE(None, ctypes.py_object)(("PyObject_GC_UnTrack", cty
 _libc = ctypes.CDLL(None) if sys.platform == "linux" else None
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LARGE = 2**20
+_SHARED = type, Enum
 
 
 def unsearched(thing: T) -> T:
     if gc.is_tracked(thing):
         _untrack(thing)
     return thing
+
+
+def unsearched_tree(root: T) -> T:
+    """With all that it holds, which must be plain data."""
+    level: list[object] = [root]
+    while level := [each for each in filter(gc.is_tracked, level) if not isinstance(each, _SHARED)]:
+        level = gc.get_referents(*map(unsearched, level))
+    return root
 
 
 class Table(dict[K, T]):

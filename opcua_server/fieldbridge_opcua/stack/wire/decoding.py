@@ -20,6 +20,7 @@ from asyncua import ua
 from asyncua.common.utils import Buffer
 from asyncua.ua import ua_binary
 
+from fieldbridge_opcua.stack.rations.heap import unsearched_tree
 from fieldbridge_opcua.stack.values import Status, StatusError
 
 MOST_FIELDS = 10_000
@@ -30,6 +31,7 @@ LONGEST_ARRAY = MOST_FIELDS // 4
 LONGEST_TEXT = MOST_FIELDS * _BYTES_A_FIELD // 2
 """So much is sure to fit into an operation, beside the rest of it."""
 _MEMORY_A_FIELD = 128
+_MANY_FIELDS = 200
 _IS_MATRIX = 0x40
 
 
@@ -57,11 +59,13 @@ class Received(Buffer):  # type: ignore[misc]
         if afresh:
             self._allowance.left = MOST_FIELDS
         try:
-            return ua_binary.from_binary(kind, self)
+            decoded = ua_binary.from_binary(kind, self)
         except StatusError:
             raise
         except Exception as error:  # asyncua raises all sorts for bytes that make no sense
             raise StatusError(Status.BadDecodingError) from error
+        is_large = MOST_FIELDS - self._allowance.left > _MANY_FIELDS
+        return unsearched_tree(decoded) if is_large else decoded
 
     def read(self, size: int) -> bytes:
         if not 0 <= size <= self._size:
