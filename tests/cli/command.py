@@ -7,6 +7,7 @@ import signal
 import sys
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 
 from tests.cli.forks import Forked
 from tests.support import IS_QUICK, until
@@ -105,7 +106,10 @@ async def on_terminal(*arguments):
     """All three streams are one pseudo-terminal, whose output is `out`."""
     ours, theirs = os.openpty()
     env = {"TERM": "xterm", "COLUMNS": "80", "LINES": "24"}
-    async with start(*arguments, env=env, stdin=theirs, stdout=theirs, stderr=theirs) as started:
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
+    # Under nohup it would inherit a SIGHUP that is ignored.
+    hang_up = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)
+    async with start(*arguments, env=env, preexec_fn=hang_up, **streams) as started:
         os.close(theirs)
         started.process.stdout = reader = asyncio.StreamReader()
         transport, _ = await asyncio.get_running_loop().connect_read_pipe(
