@@ -134,11 +134,12 @@ class _Trial:
         whole = [
             [a + b for a, b in zip(*pair, strict=True)] for pair in zip(reads, later, strict=True)
         ]
+        spans = (start, end), (edge, end), (start, cleared)  # a long start must not hide the peak
         changing = (size.buses - 1) * plant.DEVICES_A_BUS * len(meters.POINTS)
         return {
             "devices": size.buses * plant.DEVICES_A_BUS,
             "seconds": end - start,
-            "on_time": min(_on_time(reads, start, end), _on_time(whole, start, cleared)),
+            "on_time": min(_on_time(whole, *span) for span in spans),
             "stops": len(delays),
             "stop_median": statistics.median(delays[:loaded]),
             "stop_worst": max(delays),

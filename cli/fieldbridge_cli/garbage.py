@@ -11,16 +11,16 @@ import time
 
 _PAUSE = 0.2
 _STEPS_A_LOOK = 25
-_FEW, _MANY = 150_000, 3_000_000
-"""Blocks of memory. A whole search takes some 50 ms with few."""
+_FEW = 150_000
+"""Blocks of memory. A whole search follows each growth by so many, or garbage would make it long."""
 _WITH_FEW, _WITH_MORE = 60.0, 900.0
-"""Seconds between whole searches. With many, there is one at each growth by a quarter."""
+"""Seconds between whole searches otherwise."""
 
 
 async def search_in_steps() -> None:
     """In place of Python's own searches. What exists by now is taken to last, and is left out."""
     gc.freeze()
-    lasting, searched_at, most = sys.getallocatedblocks(), time.monotonic(), _MANY
+    lasting, searched_at, most = sys.getallocatedblocks(), time.monotonic(), _FEW
     while True:
         for _ in range(_STEPS_A_LOOK):
             await asyncio.sleep(_PAUSE)
@@ -29,4 +29,4 @@ async def search_in_steps() -> None:
         if held > most or waited > (_WITH_FEW if held < _FEW else _WITH_MORE):
             gc.collect()
             searched_at = time.monotonic()
-            most = max(_MANY, (sys.getallocatedblocks() - lasting) * 5 // 4)
+            most = sys.getallocatedblocks() - lasting + _FEW

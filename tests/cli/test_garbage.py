@@ -15,7 +15,8 @@ class Circle:
 
 @pytest.mark.parametrize(
     ("lifetime", "others", "kept_for", "gone_within"),
-    [(0, 0, 0, 0.5), (1, 0, 50, 20), (1, 200_000, 800, 110), (1, 3_100_000, 0, 5)],
+    [(0, 0, 0, 0.5), (1, 0, 50, 20), (1, 200_000, 0, 5), (6, 200_000, 800, 110)],
+    ids=["young", "in a small heap", "in a growing heap", "in a large and steady heap"],
 )
 async def test_circles_are_freed_though_python_does_not_search(
     lifetime, others, kept_for, gone_within

@@ -221,6 +221,18 @@ async def test_a_search_for_garbage_does_not_grow_with_a_viewers_items(served):
     assert await monitor(3000) - before < 6000  # one reference to each would be as many
 
 
+async def test_a_subscription_adds_few_objects_to_a_search_for_garbage(served):
+    async def subscribe(count):
+        for _ in range(count):
+            await client.ask("CreateSubscription", asking.subscription(60_000))
+        gc.collect()
+        return len(gc.get_objects())
+
+    client = await raw(served)
+    before = await subscribe(1)
+    assert await subscribe(150) - before < 150 * 6
+
+
 async def test_a_visitor_leaves_nothing_that_only_a_search_would_free(served, tmp_path):
     async def visit():
         client = await Raw.connect(served.port)
@@ -239,10 +251,12 @@ async def test_a_visitor_leaves_nothing_that_only_a_search_would_free(served, tm
         await visit()
         gc.collect()
         left = {type(each) for each in gc.garbage}
+        transports = [each for each in gc.garbage if isinstance(each, asyncio.Transport)]
     finally:
         gc.set_debug(0)
         gc.garbage.clear()
     assert not {each for each in left if each.__module__.startswith("fieldbridge")}
+    assert served.port not in {each.get_extra_info("sockname")[1] for each in transports}
 
 
 async def test_a_session_does_not_time_out_while_its_request_waits_for_a_turn(served):

@@ -107,16 +107,16 @@ class Endpoint:
             idle = [each for each in others if each not in in_use] or [channel]
             oldest = min(idle, key=lambda each: each.address != channel.address)
             oldest.close(Status.BadMaxConnectionsReached, "too many connections")
-            if len(self.channels) > 2 * self.limits.connections:
+            if len(self.channels) > self.limits.connections + self.limits.closing:
                 oldest.close()
 
     def _is_flooded_by(self, newcomer: Channel) -> bool:
         """Newcomers get their turns first, so a stream of them would keep the closed from going."""
         most = self.limits.connections
-        if len(self.channels) <= 2 * most:
+        if len(self.channels) <= most + self.limits.closing:
             return False
         from_there = sum(each.address == newcomer.address for each in self.channels)
-        return from_there > most or len(self.channels) > 4 * most
+        return from_there > most / 2 or len(self.channels) > 2 * most + self.limits.closing
 
     def opening(self, channel: Channel) -> AbstractContextManager[None]:
         return self._auditor.opening(channel)

@@ -82,4 +82,4 @@ def coded(point: Point, reading: Reading) -> tuple[int, Value | None]:
         return OF_KIND[reading.fault.kind], None
     if point.enum and isinstance(value, str):
         value = next(number for number, name in point.enum.items() if name == value)
-    return _OF_QUALITY[reading.quality], value
+    return int(_OF_QUALITY[reading.quality]), value  # Python's search for garbage skips plain data

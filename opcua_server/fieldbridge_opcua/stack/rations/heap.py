@@ -7,6 +7,7 @@ is unsearched is freed as usual, but a circle of references through it must be b
 import ctypes
 import gc
 import sys
+from collections.abc import Mapping
 from enum import Enum
 from typing import TypeVar
 
@@ -38,9 +39,20 @@ class Table(dict[K, T]):
 
     __slots__ = ()
 
+    def __init__(self, entries: Mapping[K, T] | None = None) -> None:
+        super().__init__(entries or {})
+        unsearched(self)
+
     def __setitem__(self, key: K, value: T) -> None:
         super().__setitem__(key, value)
         unsearched(self)
+
+
+def untie(thing: object) -> None:
+    """Take its own methods from it, so that it is freed without a search. For one out of use."""
+    for name, held in list(getattr(thing, "__dict__", {}).items()):
+        if getattr(held, "__self__", None) is thing:
+            delattr(thing, name)
 
 
 def return_large_blocks() -> None:

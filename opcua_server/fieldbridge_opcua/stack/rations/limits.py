@@ -6,6 +6,8 @@ from dataclasses import dataclass
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Limits:
     connections: int = 200
+    closing: int = 50
+    """More connections that may wait for their turn to end, before a flood is turned away."""
     sessions: int = 100
     operator_sessions: int = 10
     """Of `sessions`, how many are kept for operators who log in."""

@@ -55,11 +55,11 @@ class Sampler:
         held = self._items.get(cell)
         if held is None:
             self._items[cell] = item
-            cell.watchers += (self,)
+            cell.watchers = unsearched((*cell.watchers, self))
         elif isinstance(held, dict):
             held[item] = None
         else:
-            self._items[cell] = unsearched(Table({held: None, item: None}))
+            self._items[cell] = Table({held: None, item: None})
 
     def ignore(self, cell: Cell, item: Sampled) -> None:
         if isinstance(held := self._items[cell], dict):
@@ -95,10 +95,10 @@ class Sampler:
                 self._fall_behind()
 
     def _leave(self, cell: Cell) -> None:
-        cell.watchers = tuple(each for each in cell.watchers if each is not self)
+        cell.watchers = unsearched(tuple(each for each in cell.watchers if each is not self))
 
     def _fall_behind(self) -> None:
-        self._is_behind, self._stale = True, unsearched(Table(dict.fromkeys(self._cells)))
+        self._is_behind, self._stale = True, Table(dict.fromkeys(self._cells))
         self._cells.clear()
         self._values.clear()
 

@@ -80,7 +80,7 @@ class Subscription(Items):
         self.is_deleted = False
         self.unacknowledged: dict[int, bytes] = {}
         self.publisher: Publisher | None = None
-        self._item_ids = itertools.count(1)
+        self._last_item = 0
         self._sequence = 1
         self._quiet = 2.0**31  # cycles since the last message; the first cycle always sends one
         self._unattended = 0
@@ -112,11 +112,11 @@ class Subscription(Items):
         self._unattended = 0
 
     def add(self, item: Item) -> int:
-        number = next(self._item_ids)
-        self.items[number] = unsearched(item)
+        self._last_item += 1
+        self.items[self._last_item] = unsearched(item)
         self.event_items += isinstance(item, EventItem)
         self._count(1)
-        return number
+        return self._last_item
 
     def remove(self, number: int) -> None:
         item = self.items.pop(number)
@@ -194,7 +194,7 @@ class Subscription(Items):
         """The timer is set again only in the client's turn, so it cannot ring faster than those."""
         self.halt()
         loop = asyncio.get_running_loop()
-        self._timer = loop.call_at(moment, self.subscriber.cycles.add, self._cycle)
+        self._timer = unsearched(loop.call_at(moment, self.subscriber.cycles.add, self._cycle))
 
     def _cycle(self) -> Steps[None]:
         if self._timer is None:

@@ -11,6 +11,7 @@ from asyncua.ua.ua_binary import uatcp_to_binary
 
 from fieldbridge.pulse import Pulse
 from fieldbridge_opcua.stack.rations.budget import Account
+from fieldbridge_opcua.stack.rations.heap import untie
 from fieldbridge_opcua.stack.rations.rations import Rations
 from fieldbridge_opcua.stack.rations.turns import Errands, Share, Steps
 from fieldbridge_opcua.stack.values import Status, StatusError, status
@@ -71,6 +72,7 @@ class Connection(asyncio.BufferedProtocol):
         self._let_go()
         if exc is not None and self.may_send_stops and not self._is_refused:
             self._read_the_rest()
+        untie(self._transport)
         self._errands.add(self._end)  # after what was read, which may be a stop
 
     def eof_received(self) -> None:
