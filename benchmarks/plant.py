@@ -54,10 +54,9 @@ async def running(
 
     Without faults, every gateway speaks Modbus TCP.
     """
-    port = scada.free_port()
     meters.write_profile(folder / "meter.yaml", split=fault_share > 0, stop=guarded)
 
-    def write_site(urls: Sequence[str]) -> Path:
+    def write_site(urls: Sequence[str], port: int = 4840) -> Path:
         numbers = [range(bus * devices, (bus + 1) * devices) for bus in range(len(urls))]
         buses = [
             {"url": url, "baudrate": meters.BAUDRATE, "devices": meters.devices(own, 1)}
@@ -75,7 +74,9 @@ async def running(
     else:
         command = module("benchmarks.lean", len(kinds), devices, period)
     async with child(command) as gateways:
-        site = write_site(await gateways.call("start"))
+        urls = await gateways.call("start")
+        port = scada.free_port()  # only now, or a gateway could take it
+        site = write_site(urls, port)
         peer = [await _mbpoll(gateways, peer_seconds)] if peer_seconds else []
         started = time.monotonic()
         async with master(site) as server:
