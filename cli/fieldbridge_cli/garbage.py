@@ -12,7 +12,7 @@ import time
 _PAUSE = 0.2
 _STEPS_A_LOOK = 25
 _FEW = 150_000
-"""Blocks of memory. A whole search follows each growth by so many, or garbage would make it long."""
+"""Blocks of memory. Each growth by so many brings a whole search, before garbage makes it long."""
 _WITH_FEW, _WITH_MORE = 60.0, 900.0
 """Seconds between whole searches otherwise."""
 

@@ -230,8 +230,24 @@ async def test_idle_connections_make_way_and_time_out(plant):
         writer.close()
 
 
+async def test_newcomers_push_out_a_crowd_and_not_each_other(plant):
+    async def connect(source):
+        reader, writer = await asyncio.open_connection(
+            "127.0.0.1", plant.port, local_addr=(source, 0)
+        )
+        plant.ending.callback(writer.close)
+        return reader
+
+    await plant.serve(Limits(connections=4))
+    crowd = [await connect("127.0.0.2") for _ in range(4)]
+    newcomers = [await connect("127.0.0.1") for _ in range(2)]
+    for each in crowd[:2]:
+        assert await error_status(each) == 0x80B70000  # BadMaxConnectionsReached
+    assert not any(each.at_eof() for each in newcomers)
+
+
 async def test_a_flood_of_connections_leaves_a_session_alone_and_is_cleared_up(plant):
-    await plant.serve(Limits(connections=3))
+    await plant.serve(Limits(connections=3, closing=3))
     client = await plant.connect("olga")
     flood = [socket.create_connection(("127.0.0.1", plant.port)) for _ in range(60)]
 

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import socket
+from collections import Counter
 from collections.abc import Coroutine
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -105,7 +106,8 @@ class Endpoint:
             # Part 4, 5.6.2: the oldest without a session goes, so idle sockets shut nobody out.
             in_use = {each.channel for each in self._sessions.by_token.values() if each.identity}
             idle = [each for each in others if each not in in_use] or [channel]
-            oldest = min(idle, key=lambda each: each.address != channel.address)
+            held = Counter(each.address for each in idle)
+            oldest = max(idle, key=lambda each: held[each.address])
             oldest.close(Status.BadMaxConnectionsReached, "too many connections")
             if len(self.channels) > self.limits.connections + self.limits.closing:
                 oldest.close()

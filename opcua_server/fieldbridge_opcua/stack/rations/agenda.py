@@ -18,7 +18,7 @@ class Agenda(Generic[T]):
     """Times are rounded up by at most a 32nd of the wait, so there are only hundreds of them."""
 
     def __init__(self, on_due: Callable[[], object]) -> None:
-        self._on_due = on_due
+        self._on_due: Callable[[], object] | None = on_due
         self._slots: dict[float, dict[T, None]] = {}
         self._times: list[float] = []
         self._timer: asyncio.TimerHandle | None = None
@@ -50,7 +50,7 @@ class Agenda(Generic[T]):
         return due
 
     def close(self) -> None:
-        self._on_due = bool  # it led back to its owner
+        self._on_due = None  # it led back to its owner
         self._slots.clear()
         self._times.clear()
         self._set_timer()
@@ -59,6 +59,6 @@ class Agenda(Generic[T]):
         if self._timer is not None:
             self._timer.cancel()
         self._timer = None
-        if self._times:
+        if self._times and self._on_due:
             wait = self._times[0] - time.monotonic()
             self._timer = asyncio.get_running_loop().call_later(wait, self._on_due)

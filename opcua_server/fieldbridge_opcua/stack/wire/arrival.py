@@ -23,7 +23,7 @@ class Arrival:
         self.earliest = self._empty_at = self._read_at = time.monotonic()
         self.is_settling = False
         """A backlog has been read, but what comes next still counts as a part of it."""
-        self.on_settled: Callable[[], object] = bool
+        self.on_settled: Callable[[], object] | None = None
         self._pulse = pulse
         self._is_watched = True
         self._settled_at: float | None = None
@@ -78,6 +78,6 @@ class Arrival:
 
     def _settle(self) -> None:
         self._settled_at = None
-        if self.is_settling:
-            self.is_settling = False
+        was_settling, self.is_settling = self.is_settling, False
+        if was_settling and self.on_settled:
             self.on_settled()

@@ -167,7 +167,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def _let_go(self) -> None:
         self._arrival.look_away()
-        self._arrival.on_settled = bool
+        self._arrival.on_settled = None
         self.account.close()
         self.outbox.clear()
         for task in self._waits:
