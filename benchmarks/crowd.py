@@ -74,7 +74,7 @@ class Crowd:
         await self._repeat(client, "RegisterNodes", repeated(b"\0\1", 8_000_000))
 
     async def nested(self, client: Raw, _: int) -> None:
-        deep = b"\x98\1\0\0\0" * 150 + b"\0"
+        deep = b"\x98\1\0\0\0" * 120 + b"\0"  # near the most that can be decoded
         wide = b"\x98" + repeated(b"\0", 4900)
         for value in itertools.cycle((deep, wide)):
             write = b"\0\1\x0d\0\0\0\xff\xff\xff\xff\1" + value

@@ -4,7 +4,6 @@ import asyncio
 import gc
 import re
 import struct
-import sys
 import time
 
 import pytest
@@ -18,7 +17,6 @@ from fieldbridge.running.tally import LINES, Tally
 from fieldbridge.running.users import Role
 from fieldbridge_opcua.stack.rations.limits import Limits
 from fieldbridge_opcua.stack.rations.turns import RestingShare, Turns
-from fieldbridge_opcua.stack.wire.decoding import Received
 from tests.opcua_server.conftest import PASSWORDS
 from tests.opcua_server.rig import move
 from tests.support import until
@@ -275,17 +273,3 @@ async def test_a_session_does_not_time_out_while_its_request_waits_for_a_turn(se
     asked = time.monotonic()
     assert (await client.send("Read", asking.read(LEVEL))).status == "Good"
     assert time.monotonic() - asked > 3
-
-
-def test_a_large_operation_is_kept_from_the_search_and_still_freed():
-    wanted = asking.item(asking.SERVER, wish=asking.event_filter(400, 150))
-    body = Received(struct_to_binary(wanted))
-    body.copy().decode(type(wanted))  # asyncua makes its decoders once
-    gc.collect()
-    searched, blocks = len(gc.get_objects()), sys.getallocatedblocks()
-    decoded = body.decode(type(wanted))
-    assert len(gc.get_objects()) - searched < 500
-    assert struct_to_binary(decoded) == struct_to_binary(wanted)
-    assert sys.getallocatedblocks() - blocks > 3000
-    del decoded
-    assert sys.getallocatedblocks() - blocks < 1500

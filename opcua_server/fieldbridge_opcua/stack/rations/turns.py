@@ -97,7 +97,7 @@ class Share(_Branch):
 
 
 class RestingShare(Share):
-    """After a step that could not be cut short, such as decoding a huge filter, it sits out.
+    """After a step that could not be cut short, it sits out.
 
     Each would delay a poll, and on a line the delays of one round add up.
     """

@@ -1,7 +1,7 @@
 """A request's answer as it grows, and the memory that the request takes meanwhile."""
 
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from types import GeneratorType
 from typing import Any
 
@@ -11,6 +11,7 @@ from asyncua.ua.ua_binary import struct_to_binary
 from fieldbridge_opcua.stack.rations.turns import Steps
 from fieldbridge_opcua.stack.values import NONE, Status, StatusError, encoded, now, status
 from fieldbridge_opcua.stack.wire.channel import Channel
+from fieldbridge_opcua.stack.wire.parameters import Operations
 
 _HEAD = struct.Struct("<BxHqIIxi3x")
 """The response's type, and a ResponseHeader without diagnostics."""
@@ -59,7 +60,7 @@ class Answer:
         return body
 
     def put_each(
-        self, count: int, asked: Iterable[Any], operation: Callable[[Any], Any], result: Any = None
+        self, count: int, asked: Operations, operation: Callable[[Any], Any], result: Any = None
     ) -> Steps[None]:
         """Carry out every operation, and add the list of their results.
 
@@ -67,9 +68,10 @@ class Answer:
         becomes `result(StatusCode=...)`. Without `result`, the status is all there is.
         """
         self.put(struct.pack("<i", count))
-        for number, one in enumerate(asked):
+        for number, each in enumerate(asked):
             if number:
                 yield None
+            one = yield from each
             try:
                 outcome = operation(one)
                 if isinstance(outcome, GeneratorType):

@@ -1,7 +1,7 @@
 """Bounds the work of decoding a client's message, from the lengths in it.
 
-A request's operations are decoded one at a time, as they are served. Each of them, and all the
-rest of a request, has an allowance, so no step is long whatever is nested in it.
+Each operation, and all the rest of a request, has an allowance. A large one is decoded in steps:
+asyncua is interrupted and started again, and the lists in it go on where they were.
 
 asyncua steps backwards for a negative length, takes no bytes for an array of nulls, and pads a
 matrix to its claimed size. In each case a few bytes could ask for gigabytes, before any login.
@@ -9,22 +9,23 @@ matrix to its claimed size. In each case a few bytes could ask for gigabytes, be
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass
 from enum import Enum, IntFlag
-from functools import cache
-from types import SimpleNamespace
-from typing import Any, get_args, get_origin
+from functools import cache, partial
+from typing import Any
 
 from asyncua import ua
 from asyncua.common.utils import Buffer
 from asyncua.ua import ua_binary
 
 from fieldbridge_opcua.stack.rations.heap import unsearched_tree
+from fieldbridge_opcua.stack.rations.turns import Steps
 from fieldbridge_opcua.stack.values import Status, StatusError
 
 MOST_FIELDS = 10_000
 """Numbers, lengths and texts in one operation. An event filter of 800 fields is within it."""
+_FIELDS_A_STEP = 1000
 _BYTES_A_FIELD = 32
 """A long text counts as several."""
 LONGEST_ARRAY = MOST_FIELDS // 4
@@ -33,11 +34,16 @@ LONGEST_TEXT = MOST_FIELDS * _BYTES_A_FIELD // 2
 _MEMORY_A_FIELD = 128
 _MANY_FIELDS = 200
 _IS_MATRIX = 0x40
+_Reader = Callable[[Buffer], Any]
 
 
 @dataclass(slots=True)
 class _Allowance:
     left: int = MOST_FIELDS
+    floor: int = 0
+    """Below so many left, the step is over."""
+    lists: dict[int, tuple[list[Any], int, int]] | None = None
+    """After the first step. By where each starts: its elements, their end, and what was left."""
 
 
 class Received(Buffer):  # type: ignore[misc]
@@ -50,22 +56,53 @@ class Received(Buffer):  # type: ignore[misc]
         super().__init__(data, start, size)
         self._allowance = _Allowance()
 
-    @property
-    def memory(self) -> int:
-        """At most so many bytes are taken by what was decoded last."""
-        return (MOST_FIELDS - self._allowance.left) * _MEMORY_A_FIELD
-
     def decode(self, kind: Any, *, afresh: bool = True) -> Any:
+        """What is too large for one step is refused."""
+        allowance = self._allowance
         if afresh:
-            self._allowance.left = MOST_FIELDS
-        try:
-            decoded = ua_binary.from_binary(kind, self)
-        except StatusError:
-            raise
-        except Exception as error:  # asyncua raises all sorts for bytes that make no sense
-            raise StatusError(Status.BadDecodingError) from error
-        is_large = MOST_FIELDS - self._allowance.left > _MANY_FIELDS
-        return unsearched_tree(decoded) if is_large else decoded
+            allowance.left = MOST_FIELDS
+        allowance.floor = max(0, allowance.left - _FIELDS_A_STEP)
+        return self._attempt(kind)
+
+    def decode_in_steps(
+        self, kind: Any, needs: Callable[[int], None], *, afresh: bool = True
+    ) -> Steps[Any]:
+        """`needs` is told the most bytes that are taken by what has been decoded."""
+        allowance, start = self._allowance, self._cur_pos
+        left = allowance.left = MOST_FIELDS if afresh else allowance.left
+        while True:
+            allowance.floor = max(0, allowance.left - _FIELDS_A_STEP)
+            self._go_to(start, left)
+            try:
+                decoded = self._attempt(kind)
+                break
+            except StatusError:
+                if not 0 <= allowance.left < allowance.floor:
+                    raise
+            lists = allowance.lists = allowance.lists or {}
+            unsearched_tree([each for elements, _, _ in lists.values() for each in elements])
+            needs((MOST_FIELDS - allowance.left) * _MEMORY_A_FIELD)
+            yield None
+        allowance.lists = None
+        needs((MOST_FIELDS - allowance.left) * _MEMORY_A_FIELD)
+        return decoded
+
+    def read_list(self, whole: _Reader, element: _Reader) -> Any:
+        lists, start = self._allowance.lists, self._cur_pos
+        if lists is None:
+            return whole(self)
+        left = self._allowance.left
+        if (count := ua_binary.Primitives.Int32.unpack(self)) <= 0:
+            self._go_to(start, left)
+            return whole(self)
+        elements, *reached = lists.setdefault(start, ([], self._cur_pos, self._allowance.left))
+        self._go_to(*reached)
+        while len(elements) < count:
+            elements.append(element(self))
+            while lists.popitem()[0] != start:  # those within that element
+                pass
+            lists[start] = elements, self._cur_pos, self._allowance.left
+        return elements
 
     def read(self, size: int) -> bytes:
         if not 0 <= size <= self._size:
@@ -78,7 +115,7 @@ class Received(Buffer):  # type: ignore[misc]
 
     def spend(self, count: int) -> None:
         self._allowance.left -= count
-        if self._allowance.left < 0:
+        if self._allowance.left < self._allowance.floor:
             raise StatusError(Status.BadEncodingLimitsExceeded)
 
     def copy(self, size: int = -1) -> Received:
@@ -91,54 +128,19 @@ class Received(Buffer):  # type: ignore[misc]
     def last_read(self) -> int:
         return int(self._data[self._cur_pos - 1])
 
+    def _go_to(self, position: int, left: int) -> None:
+        self._size -= position - self._cur_pos
+        self._cur_pos, self._allowance.left = position, left
 
-class Operations:
-    """A list in a request, of which only the length is known until it is walked through."""
-
-    def __init__(self, kind: Any, body: Received, needs: Callable[[int], None]) -> None:
-        self._count: int = max(0, body.decode(ua.Int32, afresh=False))
-        self._kind, self._start, self._needs = kind, body.copy(), needs
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __iter__(self) -> Iterator[Any]:
-        body = self._start.copy()
-        for _ in range(self._count):
-            operation = body.decode(self._kind)
-            self._needs(body.memory)
-            yield operation
-
-
-def parameters(service: str, body: Received, needs: Callable[[int], None]) -> Any:
-    """What follows a request's header. `needs` is told how much memory the decoded parts take."""
-    asked = SimpleNamespace()
-    for name, kind, is_operations in _layout(service):
-        if is_operations:
-            value = Operations(kind, body, needs)
-            if kind is ua.UInt32:  # only these have more behind them
-                body.skip(min(4 * len(value), len(body)))
-        else:
-            value = body.decode(kind, afresh=False)
-        setattr(asked, name, value)
-    needs(body.memory)
-    return asked
-
-
-@cache
-def _layout(service: str) -> list[tuple[str, Any, bool]]:
-    if service == "CloseSession":
-        return [("DeleteSubscriptions", ua.Boolean, False)]
-    structure = getattr(ua, f"{service}Parameters")
-    kinds = ua_binary.get_safe_type_hints(structure, {"ua": ua})
-    names = [each.name for each in fields(structure)]
-    layout = []
-    for name in names:
-        kind = kinds[name]
-        element = get_args(kind)[0] if get_origin(kind) is list else None
-        is_operations = element is not None and (element is ua.UInt32 or name == names[-1])
-        layout.append((name, element if is_operations else kind, is_operations))
-    return layout
+    def _attempt(self, kind: Any) -> Any:
+        try:
+            decoded = ua_binary.from_binary(kind, self)
+        except StatusError:
+            raise
+        except Exception as error:  # asyncua raises all sorts for bytes that make no sense
+            raise StatusError(Status.BadDecodingError) from error
+        is_large = MOST_FIELDS - self._allowance.left > _MANY_FIELDS
+        return unsearched_tree(decoded) if is_large else decoded
 
 
 def _unpack_array(kind: ua.VariantType, data: Buffer) -> Any:
@@ -160,9 +162,27 @@ def _unpack_scalar(kind: ua.VariantType, data: Buffer) -> Any:
     return _asyncuas_unpack_scalar(kind, data)
 
 
-def _enumeration_reader(kind: type[Enum]) -> Callable[[Buffer], Any]:
+def _list_reader(whole: _Reader, element: _Reader) -> _Reader:
+    return lambda data: (
+        data.read_list(whole, element) if isinstance(data, Received) else whole(data)
+    )
+
+
+def _structures_reader(kind: Any) -> _Reader:
+    return _list_reader(_asyncuas_structures_reader(kind), partial(ua_binary.from_binary, kind))
+
+
+@cache
+def _array_reader(kind: ua.VariantType) -> _Reader:
+    whole: _Reader = _asyncuas_array_reader(kind)
+    if hasattr(ua_binary.Primitives1, kind.name):  # numbers, which are read all at once
+        return whole
+    return _list_reader(whole, partial(_asyncuas_unpack_scalar, kind))
+
+
+def _enumeration_reader(kind: type[Enum]) -> _Reader:
     """A number that is no member stays a number, for its own operation to refuse."""
-    strict: Callable[[Buffer], Any] = _asyncuas_enumeration_reader(kind)
+    strict: _Reader = _asyncuas_enumeration_reader(kind)
     members = {each.value: each for each in kind}
 
     def read(data: Buffer) -> Any:
@@ -178,9 +198,14 @@ def _enumeration_reader(kind: type[Enum]) -> Callable[[Buffer], Any]:
 _asyncuas_unpack_array = ua_binary.unpack_uatype_array
 _asyncuas_unpack_scalar = ua_binary.unpack_uatype
 _asyncuas_enumeration_reader = ua_binary.create_enum_deserializer
+_asyncuas_structures_reader = ua_binary._create_list_deserializer
+_asyncuas_array_reader = ua_binary._create_uatype_array_deserializer
+ua_binary._create_list_deserializer = _structures_reader
+ua_binary._create_uatype_array_deserializer = _array_reader
 ua_binary.unpack_uatype_array = _unpack_array
 ua_binary.unpack_uatype = _unpack_scalar
 ua_binary.create_enum_deserializer = _enumeration_reader
-ua_binary._create_list_deserializer.cache_clear()
+_asyncuas_structures_reader.cache_clear()
+_asyncuas_array_reader.cache_clear()
 ua_binary._create_type_deserializer.cache_clear()
 ua_binary._create_dataclass_deserializer.cache_clear()
