@@ -230,7 +230,7 @@ async def test_idle_connections_make_way_and_time_out(plant):
         writer.close()
 
 
-async def test_newcomers_push_out_a_crowd_and_not_each_other(plant):
+async def test_newcomers_push_out_a_crowd_and_not_each_other(plant, caplog):
     async def connect(source):
         reader, writer = await asyncio.open_connection(
             "127.0.0.1", plant.port, local_addr=(source, 0)
@@ -244,6 +244,7 @@ async def test_newcomers_push_out_a_crowd_and_not_each_other(plant):
     for each in crowd[:2]:
         assert await error_status(each) == 0x80B70000  # BadMaxConnectionsReached
     assert not any(each.at_eof() for each in newcomers)
+    assert "Too many connections: closed one from 127.0.0.2" in caplog.text
 
 
 async def test_a_flood_of_connections_leaves_a_session_alone_and_is_cleared_up(plant):

@@ -108,6 +108,8 @@ class Endpoint:
             idle = [each for each in others if each not in in_use] or [channel]
             held = Counter(each.address for each in idle)
             oldest = max(idle, key=lambda each: held[each.address])
+            text = "Too many connections: closed one from %s that had no session"
+            self._tally.log(_log, logging.WARNING, oldest.address, text, oldest.address)
             oldest.close(Status.BadMaxConnectionsReached, "too many connections")
             if len(self.channels) > self.limits.connections + self.limits.closing:
                 oldest.close()
