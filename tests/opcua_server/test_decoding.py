@@ -84,7 +84,7 @@ def test_a_header_must_fit_into_one_step():
 
 def test_a_large_operation_is_kept_from_the_search_and_still_freed():
     def check():
-        assert len(gc.get_objects()) - searched < 1000
+        assert len(gc.get_objects()) - searched < 500
 
     body = Received(struct_to_binary(LARGE))
     decoded_in_steps(body.copy(), type(LARGE))  # asyncua makes its decoders once

@@ -45,6 +45,13 @@ class _Allowance:
     lists: dict[int, tuple[list[Any], int, int]] | None = None
     """After the first step. By where each starts: its elements, their end, and what was left."""
 
+    @property
+    def spent(self) -> int:
+        return MOST_FIELDS - self.left
+
+    def begin_step(self) -> None:
+        self.floor = max(0, self.left - _FIELDS_A_STEP)
+
 
 class Received(Buffer):  # type: ignore[misc]
     """Bytes from a client."""
@@ -61,7 +68,7 @@ class Received(Buffer):  # type: ignore[misc]
         allowance = self._allowance
         if afresh:
             allowance.left = MOST_FIELDS
-        allowance.floor = max(0, allowance.left - _FIELDS_A_STEP)
+        allowance.begin_step()
         return self._attempt(kind)
 
     def decode_in_steps(
@@ -71,7 +78,7 @@ class Received(Buffer):  # type: ignore[misc]
         allowance, start = self._allowance, self._cur_pos
         left = allowance.left = MOST_FIELDS if afresh else allowance.left
         while True:
-            allowance.floor = max(0, allowance.left - _FIELDS_A_STEP)
+            allowance.begin_step()
             self._go_to(start, left)
             try:
                 decoded = self._attempt(kind)
@@ -81,10 +88,10 @@ class Received(Buffer):  # type: ignore[misc]
                     raise
             lists = allowance.lists = allowance.lists or {}
             unsearched_tree([each for elements, _, _ in lists.values() for each in elements])
-            needs((MOST_FIELDS - allowance.left) * _MEMORY_A_FIELD)
+            needs(allowance.spent * _MEMORY_A_FIELD)
             yield None
         allowance.lists = None
-        needs((MOST_FIELDS - allowance.left) * _MEMORY_A_FIELD)
+        needs(allowance.spent * _MEMORY_A_FIELD)
         return decoded
 
     def read_list(self, whole: _Reader, element: _Reader) -> Any:
@@ -139,8 +146,7 @@ class Received(Buffer):  # type: ignore[misc]
             raise
         except Exception as error:  # asyncua raises all sorts for bytes that make no sense
             raise StatusError(Status.BadDecodingError) from error
-        is_large = MOST_FIELDS - self._allowance.left > _MANY_FIELDS
-        return unsearched_tree(decoded) if is_large else decoded
+        return unsearched_tree(decoded) if self._allowance.spent > _MANY_FIELDS else decoded
 
 
 def _unpack_array(kind: ua.VariantType, data: Buffer) -> Any:
